@@ -17,7 +17,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ase_pso.errors import InputError
+from ase_pso.errors import InputError, located
 from ase_pso.parallel.launch import leads
 
 PathLike = str | os.PathLike[str]
@@ -29,13 +29,18 @@ _UNPACKED_BYTES, _UNPACKED_RATIO = 200_000_000, 100
 _PATIENCE = 3.0  # seconds
 
 
-def _read_bytes(path: PathLike, most: int | None) -> bytes:
+def unpacked_limit(path: PathLike) -> int:
+    """Return the number of bytes that a compressed file may grow to."""
+    return max(_UNPACKED_BYTES, _UNPACKED_RATIO * os.path.getsize(path))
+
+
+def _unpacked_bytes(path: PathLike, most: int | None) -> bytes:
     with open(path, "rb") as stream:
         start = stream.peek(3)
         packer = next((own for magic, own in _PACKERS.items() if start.startswith(magic)), None)
         if packer is None:
             return stream.read(most)
-        limit = max(_UNPACKED_BYTES, _UNPACKED_RATIO * os.path.getsize(path))
+        limit = unpacked_limit(path)
         with packer.open(stream) as unpacked:
             raw = bytearray()
             while len(raw) < (most or limit) and (piece := unpacked.read(most or 1 << 20)):
@@ -45,16 +50,21 @@ def _read_bytes(path: PathLike, most: int | None) -> bytes:
     return bytes(raw)
 
 
-def read_text(path: PathLike, *, most: int | None = None, named: bool = True) -> str:
-    """Return the text of a file, whatever its compression, byte-order mark and line ends.
+def read_bytes(path: PathLike, *, most: int | None = None, named: bool = True) -> bytes:
+    """Return the bytes of a file, unpacked if it is compressed.
 
     ``most`` limits the bytes. Without ``named``, the caller puts the path into an error.
     """
     try:
-        raw = _read_bytes(path, most)
+        return _unpacked_bytes(path, most)
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         cause = getattr(error, "strerror", None) or f"damaged or cut off ({error})"
         raise InputError(f"{path}: {cause}" if named else cause) from None
+
+
+def read_text(path: PathLike, *, most: int | None = None, named: bool = True) -> str:
+    """Return the text of a file, whatever its compression, byte-order mark and line ends."""
+    raw = read_bytes(path, most=most, named=named)
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = raw.decode("utf-16" if wide else "utf-8-sig")
@@ -68,15 +78,18 @@ def read_versioned(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
     return parse_versioned(read_text(path), path, kind, newest)
 
 
-def parse_versioned(text: str, path: object, kind: str, newest: int) -> dict[str, Any]:
+def parse_json(text: str) -> Any:
     try:
-        content = json.loads(text, object_pairs_hook=_refuse_repeats)
+        return json.loads(text, object_pairs_hook=_refuse_repeats)
     except json.JSONDecodeError as error:
-        raise InputError(
-            f"{path}: line {error.lineno}: not valid JSON, or cut off ({error.msg})"
-        ) from None
+        raise InputError(f"line {error.lineno}: not valid JSON, or cut off ({error.msg})") from None
     except (ValueError, KeyError, RecursionError) as error:
-        raise InputError(f"{path}: {error.args[0]}") from None
+        raise InputError(error.args[0]) from None
+
+
+def parse_versioned(text: str, path: object, kind: str, newest: int) -> dict[str, Any]:
+    with located(path):
+        content = parse_json(text)
     if not isinstance(content, dict) or content.get("format") != f"ase-pso {kind}":
         raise InputError(f"{path}: not an ase-pso {kind} file")
     version = content.get("version")

@@ -1,5 +1,6 @@
 """Numbers and rows of numbers, as programs and people write them."""
 
+import csv
 import html
 import re
 from collections.abc import Iterator, Sequence
@@ -51,23 +52,24 @@ def count_of(word: str, what: str, least: int = 1) -> int:
     return int(word)
 
 
-def cells(line: str) -> list[str]:
+def cells(line: str, padded: bool = False) -> list[str]:
     """Split a row of a table at its semicolons, tabs, commas or spaces, whichever it uses.
 
-    A comma is a decimal one if something else separates the cells.
+    A comma is a decimal one if something else separates the cells. Empty cells at the end of the
+    row are dropped, unless it is to stay ``padded``.
     """
     line = line.strip(" \xa0")
     spaced = line.split()
     if ";" in line or "\t" in line.strip():
-        found = line.split(";") if ";" in line else line.strip().split("\t")
+        found = line.split(";") if ";" in line else line.split("\t")
     elif '"' in line and "," in line:
-        found = [quoted or plain for quoted, plain in re.findall(r'"([^"]*)"|([^,]+)', line)]
+        found = next(csv.reader([line[: csv.field_size_limit()]], skipinitialspace=True))
     elif "," in line and not (len(spaced) > 1 and all(map(_DECIMAL_COMMA.fullmatch, spaced))):
         found = line.split(",")
     else:
         found = re.sub(r"\s+(?=[(\[])", "", line).split()  # a unit stays with its name
     found = [cell.strip().strip('"') for cell in found]
-    while found and not found[-1]:
+    while found and not found[-1] and not padded:
         found.pop()
     return [cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell for cell in found]
 

@@ -3,10 +3,11 @@
 import re
 import unicodedata
 from collections.abc import Mapping
+from contextlib import suppress
 
 from ase.units import Bohr, GPa, Hartree, Rydberg, invcm, kB, kcal, kJ, mol
 
-from ase_pso.errors import unknown
+from ase_pso.errors import InputError, unknown
 
 KCAL_PER_MOL: float = kcal / mol
 GPA: float = GPa
@@ -18,7 +19,12 @@ ENERGY_UNITS: dict[str, float] = {"eV": 1.0, "meV": 1e-3, "Hartree": Hartree, "R
 ENERGY_UNITS |= {"kcal/mol": KCAL_PER_MOL, "kJ/mol": kJ / mol}
 ENERGY_UNITS |= {"mHa": Hartree / 1000, "cm⁻¹": invcm, "K": kB}
 LENGTH_UNITS: dict[str, float] = {"Å": 1.0, "bohr": Bohr, "nm": 10.0, "pm": 0.01}
+STRESS_UNITS: dict[str, float] = {"GPa": GPa, "MPa": GPa / 1e3, "Pa": GPa / 1e9}
+STRESS_UNITS |= {"kbar": GPa / 10, "bar": GPa / 1e4, "atm": GPa * 1.01325e-4}
 _SPELLINGS = {
+    "eV": "electronvolt",
+    "kbar": "kb kilobar",
+    "bar": "bars",
     "Hartree": "ha eh hartrees au",
     "Rydberg": "ry ryd",
     "kcal/mol": "kcal",
@@ -42,3 +48,28 @@ def unit_name(text: object, known: Mapping[str, float]) -> str:
         if plain(text) in (plain(name), *_SPELLINGS.get(name, "").split()):
             return name
     raise unknown("unit", text, known)
+
+
+def force_unit(text: object) -> float:
+    """Return the size in eV/Å of a unit such as Hartree/bohr or kcal/mol/Å."""
+    return _per_length(text, 1, "force, such as eV/Å or Hartree/bohr")
+
+
+def stress_unit(text: object) -> float:
+    """Return the size in eV/Å³ of a unit such as GPa or Ry/bohr^3."""
+    try:
+        return STRESS_UNITS[unit_name(text, STRESS_UNITS)]
+    except InputError:
+        return _per_length(text, 3, f"stress, such as {', '.join(STRESS_UNITS)} or eV/Å^3")
+
+
+def _per_length(text: object, power: int, what: str) -> float:
+    spelt = unicodedata.normalize("NFKC", str(text)).strip().lower()
+    if spelt.replace(".", "") == "au":
+        return float(Hartree / Bohr**power)
+    exponent = r"(?:\^|\*\*)?3" if power == 3 else ""
+    if found := re.fullmatch(rf"(.+)(?:/|per)(.+?){exponent}", spelt):
+        with suppress(InputError):
+            energy, length = unit_name(found[1], ENERGY_UNITS), unit_name(found[2], LENGTH_UNITS)
+            return ENERGY_UNITS[energy] / LENGTH_UNITS[length] ** power
+    raise InputError(f"{str(text)[:40]!r} is not a unit of {what}")

@@ -6,6 +6,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+from folders import CASES, DATA
 from hypothesis import HealthCheck, settings
 
 from ase_pso import read_references
@@ -21,15 +22,22 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session")
-def public_data():
-    """The folder of public DFT data. It is not ours to ship, so only CI insists on it."""
-    default = Path(__file__).resolve().parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("ASE_PSO_DATA", default))
+def needed(folder, what):
+    """Returns a folder that is not ours to ship, so that only CI insists on it."""
     if not folder.is_dir():
-        reason = f"the public DFT data are not in {folder}; set ASE_PSO_DATA"
+        reason = f"{what} are not in {folder}; set ASE_PSO_DATA"
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
     return folder
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    return needed(DATA, "the public DFT data")
+
+
+@pytest.fixture(scope="session")
+def cases():
+    return needed(CASES, "the files with known values")
 
 
 @pytest.fixture(scope="session")

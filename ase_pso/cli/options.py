@@ -55,6 +55,13 @@ def add_reading(command: ArgumentParser) -> None:
     add = command.add_argument_group("reading", about).add_argument
     add("--energy-unit", metavar="UNIT", help="eV, meV, Hartree, Rydberg, kcal/mol or kJ/mol")
     add("--length-unit", metavar="UNIT", help="Å (or A), bohr, nm or pm")
+    add("--stress-unit", metavar="UNIT", help="GPa, kbar, bar, atm, eV/A^3, Ry/bohr^3 and the like")
+    add(
+        "--stress-sign",
+        choices=("tension", "compression"),
+        help="what a positive stress means in the file (default: tension, as in ASE)",
+    )
+    add("--stress-order", metavar="LIST", help="of six components (default: xx,yy,zz,yz,xz,xy)")
     add("--species", metavar="LIST", help="the elements of numbered types or of a table: O,H,H,I")
     for name in ("energy", "forces", "stress", "virial", "weight"):
         add(f"--{name}-key", metavar="KEY", help=f"where the file has the {name}")

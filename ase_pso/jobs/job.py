@@ -24,8 +24,8 @@ NUMBER = (int, float)
 LOSS = {"targets": (str, list), "scales": dict, "loss": str, "boltzmann_K": NUMBER}
 DATA: dict[str, Any] = (
     {"files": (str, list), "name": str, "weight": NUMBER, "reference": int, "select": int}
+    | dict.fromkeys(READING, str)
     | {"test": bool, "config_type": (str, list), "species": (str, list)}
-    | dict.fromkeys(READING[:-1], str)
     | LOSS
 )
 # A dict lists the keys of a table, and a list holds what each table of an array has.

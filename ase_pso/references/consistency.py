@@ -60,6 +60,8 @@ def _work(before: Reference, after: Reference) -> tuple[str, float] | None:
     step_n3 = b.positions - a.positions - a.positions @ strain
     step_n3 -= np.rint(step_n3 @ inverse) @ (cell + cell @ strain)
     both, moved = before.results.keys() & after.results.keys(), lengths(step_n3).max()
+    if abs(strain).max() < 1e-5 and moved < 1e-4:  # as in the last SCF of a relaxation
+        return None
     if abs(strain).max() < 1e-7 and moved < _CLOSE and "forces" in both:
         return "forces", -(before.results["forces"] + after.results["forces"]) @ step_n3.ravel() / 2
     if abs(strain).max() < _CLOSE_STRAIN and moved < 1e-4 and "stress" in both:

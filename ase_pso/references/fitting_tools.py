@@ -14,13 +14,19 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError, located
 from ase_pso.files import read_text
-from ase_pso.references.parsed import Parsed, ReadOptions
+from ase_pso.references.parsed import VOIGT, Parsed, ReadOptions
+from ase_pso.references.species import symbols_of
 from ase_pso.text import count_of, counted, numbers, worded_lines
 
 Lines = Iterator[tuple[int, list[str]]]
+_POTFIT_STRESS = {"stress_sign": "compression", "stress_order": "xx,yy,zz,xy,yz,xz"}
+_OLD_STRESS = (
+    "the Stress of old MLIP versions is left out, because its unit and sign have changed; "
+    "give both with --stress-unit and --stress-sign"
+)
 
 
-def _rows(lines: Lines, count: int, width: int) -> Floats:
+def number_rows(lines: Lines, count: int, width: int) -> Floats:
     rows: list[list[float]] = []
     while len(rows) < count:
         line, words = next(lines, (0, []))
@@ -55,15 +61,15 @@ def read_potfit(text: str, options: ReadOptions) -> Iterator[Parsed]:
         with located(place):
             for missing in sorted({"size", "#X", "#Y", "#Z", "#E"} - header.keys()):
                 raise InputError(f"{missing.replace('size', '#N')} is missing")
-            rows = _rows(lines, header["size"], 7)
+            rows = number_rows(lines, header["size"], 7)
             cell = [header[axis] for axis in ("#X", "#Y", "#Z")]
-            atoms = Atoms(options.symbols(rows[:, 0], names), rows[:, 1:4], cell=cell, pbc=True)
-        atoms.info.update({"weight": float(header["#W"][0])} if "#W" in header else {})
+            atoms = Atoms(symbols_of(rows[:, 0], options, names), rows[:, 1:4], cell=cell, pbc=True)
         results = {"energy": header["#E"][0] * len(atoms)}
+        results |= {"weight": float(header["#W"][0])} if "#W" in header else {}
         if header["forces"]:
             results["forces"] = rows[:, 4:]
-            results |= {"stress": -header["#S"][[0, 1, 2, 4, 5, 3]]} if "#S" in header else {}
-        yield Parsed(place, atoms, results, "potfit configurations")
+            results |= {"stress": header["#S"]} if "#S" in header else {}
+        yield Parsed(place, atoms, results, "potfit configurations", _POTFIT_STRESS)
         header, index = {}, index + 1
     if "size" in header:
         raise InputError(f"line {header['line']}: the file is cut off in this configuration")
@@ -78,7 +84,12 @@ def read_mlip(text: str, options: ReadOptions) -> Iterator[Parsed]:
             if words[0].upper() != "BEGIN_CFG":
                 raise InputError(f"expected BEGIN_CFG, found {words[0][:40]!r}")
             atoms, results = _mlip_frame(lines, options)
-        yield Parsed(place, atoms, results, "MLIP configurations")
+        remarks: tuple[str, ...] = ()
+        if "stress" in results and not (options.stress_unit and options.stress_sign):
+            del results["stress"]
+            remarks = (_OLD_STRESS,)
+        order = {"stress_order": ",".join(VOIGT)}
+        yield Parsed(place, atoms, results, "MLIP configurations", order, remarks)
 
 
 def _mlip_frame(lines: Lines, options: ReadOptions) -> tuple[Atoms, dict[str, Any]]:
@@ -95,15 +106,15 @@ def _mlip_frame(lines: Lines, options: ReadOptions) -> tuple[Atoms, dict[str, An
         if tag == "size":
             size = count_of(value(rest)[0], "a number of atoms")
         elif tag == "supercell":
-            cell = _rows(lines, 3, 3)
+            cell = number_rows(lines, 3, 3)
         elif tag == "atomdata":
-            column = dict(zip(names, _rows(lines, size, len(names)).T, strict=False))
+            column = dict(zip(names, number_rows(lines, size, len(names)).T, strict=False))
         elif tag == "energy":
             (results["energy"],) = numbers(value(rest), 1)
-        elif tag == "plusstress" and sorted(names) == ["xx", "xy", "xz", "yy", "yz", "zz"]:
-            own = dict(zip(names, _rows(lines, 1, 6)[0], strict=True))
-            results["virial"] = [own[name] for name in ("xx", "yy", "zz", "yz", "xz", "xy")]
-        elif tag != "feature":  # which includes the Stress of old versions, whose sign changed
+        elif tag in ("plusstress", "stress") and sorted(names) == sorted(VOIGT):
+            tensor = dict(zip(names, number_rows(lines, 1, 6)[0], strict=True))
+            results["stress" if tag == "stress" else "virial"] = [tensor[name] for name in VOIGT]
+        elif tag != "feature":
             raise InputError(f"line {line}: unknown entry {first[:40]!r}")
     else:
         raise InputError("the file is cut off before END_CFG")
@@ -117,7 +128,7 @@ def _mlip_frame(lines: Lines, options: ReadOptions) -> tuple[Atoms, dict[str, An
         raise InputError("needs Size, then AtomData with a type and three coordinates")
     positions = positions if scaled is None else scaled @ cell
     results |= {} if forces is None else {"forces": forces}
-    return Atoms(options.symbols(column["type"]), positions, cell=cell, pbc=cell.any()), results
+    return Atoms(symbols_of(column["type"], options), positions, cell=cell, pbc=cell.any()), results
 
 
 def read_deepmd(folder: Path, options: ReadOptions) -> Iterator[Parsed]:
@@ -125,7 +136,8 @@ def read_deepmd(folder: Path, options: ReadOptions) -> Iterator[Parsed]:
     with located("type.raw"):
         types = numbers(words := read_text(folder / "type.raw", named=False).split(), len(words))
         map_path = folder / "type_map.raw"
-        symbols = options.symbols(types, read_text(map_path).split() if map_path.exists() else ())
+        labels = read_text(map_path).split() if map_path.exists() else ()
+        symbols = symbols_of(types, options, labels)
     widths = {
         "coord": 3 * len(symbols),
         "force": 3 * len(symbols),
@@ -162,7 +174,7 @@ def read_deepmd(folder: Path, options: ReadOptions) -> Iterator[Parsed]:
 def _array(path: Path, width: int) -> Floats:
     if path.suffix == ".raw":
         lines = list(worded_lines(read_text(path, named=False)))
-        return _rows(iter(lines), len(lines), width).reshape(-1, width)
+        return number_rows(iter(lines), len(lines), width).reshape(-1, width)
     try:
         # Mapping the file compares its header with its size before anything is allocated.
         return np.array(np.load(path, mmap_mode="r", allow_pickle=False), dtype=float).reshape(

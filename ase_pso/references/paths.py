@@ -7,13 +7,29 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ase_pso.errors import InputError
-from ase_pso.files import PathLike, read_text
-from ase_pso.references.codes import code_of
+from ase_pso.files import PathLike, read_bytes, read_text
+from ase_pso.references.archives import is_md17
+from ase_pso.references.outputs import cp2k
+from ase_pso.references.outputs.programs import program_of
 
 _PACKED = re.compile(r"\.(gz|bz2|xz)$", re.I)
 _SLICE = re.compile(r"(.+)@(-?\d{1,12}|(?:-?\d{0,12})?:(?:-?\d{1,12})?(?::(?:-?\d{1,12})?)?)")
 _BY_SUFFIX = {".xyz": "xyz", ".extxyz": "xyz", ".traj": "ase", ".db": "ase"}
-_BY_SUFFIX |= dict.fromkeys((".csv", ".tsv"), "table")
+_BY_SUFFIX |= dict.fromkeys((".csv", ".tsv"), "table") | {".npz": "npz"}
+_BY_SUFFIX |= dict.fromkeys((".pkl", ".pckl", ".pickle"), "pickle")
+_HEAD = 50_000  # bytes
+_SIGNS = {
+    "dump": r"^[ \t]*ITEM: TIMESTEP",
+    "mlip": r"^[ \t]*BEGIN_CFG",
+    "potfit": r"^[ \t]*#N\s+\d",
+    "n2p2": r"^[ \t]*begin\b.*(\n.*){0,20}?\n[ \t]*atom[ \t]+[-+.\d]",
+    "ml_ab": r"^[ \t]*The number of configurations",
+    "fitsnap": r'\A(#.*\n|\s)*\{\s*"Dataset"',
+    "pymatgen": r'\A\s*[\[{][\s\S]*"(@module": *"pymatgen|lattice": *\{\s*"matrix")',
+}
+# In a folder, a file is passed over if one of these lies beside it, for they hold the same frames.
+_REPEATS = {"outcar": {"vasprun.xml"}, "ml_abn": {"vasprun.xml", "outcar"}}
+_REPEATS["ml_ab"] = {"ml_abn", *_REPEATS["ml_abn"]}
 
 
 def suffix_of(path: PathLike) -> str:
@@ -24,15 +40,21 @@ def format_of(path: str) -> str | None:
     """Tell the format by the name where that is certain, and else by the first lines."""
     if os.path.isdir(path):
         return "deepmd" if os.path.exists(os.path.join(path, "type.raw")) else None
-    if suffix_of(path) in _BY_SUFFIX:
+    if suffix_of(path) in _BY_SUFFIX and not cp2k.TRAJECTORY.fullmatch(Path(path).name):
         return _BY_SUFFIX[suffix_of(path)]
-    head = read_text(path, most=50_000)
-    for name, sign in {"dump": "ITEM: TIMESTEP", "mlip": "BEGIN_CFG", "potfit": r"#N\s+\d"}.items():
-        if re.search(rf"^\s?[ \t]*{sign}", head, re.I | re.M):
-            return name
+    if re.match(rb"\x80[\x02-\x05]", read_bytes(path, most=2)):
+        return "pickle"
+    head = read_text(path, most=_HEAD)
+    if trajectory := cp2k.TRAJECTORY.fullmatch(Path(path).name):
+        return f"cp2k-{trajectory[2]}" if re.match(r"\s*\d+\s+i = ", head) else "xyz"
     if re.match(r"\s*\d+[ \t]*\n.*(properties|energy)\s*=", head, re.I):
         return "xyz"
-    return code_of(head) or ("table" if suffix_of(path) in (".txt", ".dat") else None)
+    if program := program_of(head):
+        return program
+    for name, sign in _SIGNS.items():
+        if re.search(sign, head, re.I | re.M):
+            return name
+    return "table" if suffix_of(path) in (".txt", ".dat") else None
 
 
 def expanded(paths: Iterable[PathLike | Iterable[PathLike]]) -> Iterator[tuple[str, slice]]:
@@ -62,6 +84,23 @@ def expanded(paths: Iterable[PathLike | Iterable[PathLike]]) -> Iterator[tuple[s
             yield from ((file, wanted) for file in files)
 
 
+def each_run_once(files: list[tuple[str, slice]]) -> list[tuple[str, slice]]:
+    """Drop the files of a CP2K run that are read anyway, along with its positions."""
+    names = {os.path.abspath(name) for name, _ in files}
+    if not any(cp2k.TRAJECTORY.fullmatch(Path(name).name) for name in names):
+        return files
+
+    def positions_of(name: str) -> str | None:
+        format = format_of(name)
+        if format == "cp2k-output":
+            return os.path.abspath(cp2k.trajectory_of(Path(name)) or os.devnull)
+        if format in ("cp2k-frc", "cp2k-vel"):
+            return re.sub(r"-(frc|vel)-(?=[^-]*$)", "-pos-", os.path.abspath(name))
+        return None
+
+    return [(name, wanted) for name, wanted in files if positions_of(name) not in names]
+
+
 def _natural(name: str) -> list[tuple[int, str]]:
     """Sort run2 before run10."""
     return [
@@ -83,5 +122,8 @@ def _within(folder: str) -> Iterator[str]:
         elif formats.get(path) == "table":  # which any text may pass for
             if name in ("geom.txt", "energy.txt") or suffix_of(name) in _BY_SUFFIX:
                 yield path
-        elif formats.get(path) and not (name == "outcar" and "vasprun.xml" in plain):
+        elif formats.get(path) == "npz":  # which may hold anything
+            if is_md17(path):
+                yield path
+        elif formats.get(path) not in (None, "pickle") and not _REPEATS.get(name, set()) & {*plain}:
             yield path

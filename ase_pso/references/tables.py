@@ -40,6 +40,11 @@ def _is_data(row: list[str]) -> bool:
     return all_begin_so or 2 * sum(map(is_number, filled)) >= len(filled)
 
 
+def _filled(row: list[str]) -> int:
+    """Return the number of cells up to the last one that is not empty."""
+    return max(k for k, cell in enumerate(row, start=1) if cell)
+
+
 def read_table(text: str) -> Table:
     """Skip titles, comments, and empty rows and columns."""
     above: list[list[str]] = []
@@ -48,15 +53,21 @@ def read_table(text: str) -> Table:
         if failed := re.search(r"#(N/A|[A-Z/0]+[!?])", line):
             raise InputError(f"line {index}: a spreadsheet left {failed[0]} in place of a number")
         is_comment = line.lstrip().startswith(("#", "```"))
-        own = cells(line.lstrip("# ") if is_comment else line.partition("#")[0])
-        if own and not is_comment and (rows or _is_data(own)):
-            rows.append((index, own))
-        elif own and not rows:
-            above.append(own)
+        row = cells(line.lstrip("# ") if is_comment else line.partition("#")[0], padded=True)
+        if any(row) and not is_comment and (rows or _is_data(row)):
+            rows.append((index, row))
+        elif any(row) and not rows:
+            above.append(row)
     if not rows:
         raise InputError("the file holds no rows of numbers")
-    width, prose = len(rows[0][1]), " ".join(cell for own in above for cell in own)
-    *earlier, header = [own for own in above if len(own) == width] or [[]]
+    prose = " ".join(cell for row in above for cell in row if cell)
+    # A column may be empty in some rows or in all, with or without a title and a last separator.
+    filled = max(_filled(row) for _, row in rows)
+    titles = [row for row in above if filled <= len(row) and _filled(row) <= len(rows[0][1])]
+    titles = [row for row in titles if _filled(row) >= min(filled, _filled(rows[0][1]))] or titles
+    width = min(filled, len(rows[0][1]))
+    rows = [(line, row[: max(width, _filled(row))]) for line, row in rows]
+    *earlier, header = [row[:width] for row in titles] or [[]]
     units = [cell.strip("()[]-") for cell in header]  # a dash stands for no unit
     if earlier and all(_known(cell, ENERGY_UNITS | LENGTH_UNITS) for cell in units if cell):
         header = [f"{n} ({u})" if u else n for n, u in zip(earlier[-1], units, strict=True)]
@@ -121,10 +132,10 @@ def read_dimers(table: Table, options: ReadOptions) -> Iterator[Parsed]:
     e = _column(table, "energy", options.energy_key, 1)
     r = _column(table, "distance", None, 1 - e)
     e = 1 - r if e == r and table.width == 2 else e
-    units = (
-        column_unit(table, e, "energy", options.energy_unit),
-        column_unit(table, r, "length", options.length_unit),
-    )
+    units = {
+        "energy": column_unit(table, e, "energy", options.energy_unit),
+        "length": column_unit(table, r, "length", options.length_unit),
+    }
     for line, row in table.rows:
         with located(f"line {line}"):
             if len(row) != table.width:
@@ -137,7 +148,8 @@ def read_dimers(table: Table, options: ReadOptions) -> Iterator[Parsed]:
                     f"the distance {distance:g} is not positive; is it the first column?"
                 )
         atoms = Atoms([species[0], species[-1]], [(0, 0, 0), (0, 0, distance)])
-        yield Parsed(f"line {line}", atoms, {"energy": energy}, "a dimer scan", units)
+        results = {options.energy_key or "energy": energy}
+        yield Parsed(f"line {line}", atoms, results, "a dimer scan", units)
 
 
 def as_energies(table: Table) -> Table | None:
@@ -165,7 +177,7 @@ def read_geometries(
     unit = (
         column_unit(energies, 0, "energy", options.energy_unit) or options.energy_unit or "kcal/mol"
     )
-    length = column_unit(geometries, 0, "length", options.length_unit)
+    units = {"energy": unit, "length": column_unit(geometries, 0, "length", options.length_unit)}
     for k, (line, row) in enumerate(energies.rows):
         with located(f"{other}: line {line}"):
             (energy,) = numbers(row, 1)
@@ -174,6 +186,4 @@ def read_geometries(
             with located(f"line {own}"):
                 positions.append(numbers(words, 3))
         atoms, source = Atoms(species, np.array(positions)), "tables of geometries and energies"
-        yield Parsed(
-            f"frame {k} (line {rows[0][0]})", atoms, {"energy": energy}, source, (unit, length)
-        )
+        yield Parsed(f"frame {k} (line {rows[0][0]})", atoms, {"energy": energy}, source, units)

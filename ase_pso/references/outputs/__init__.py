@@ -1,0 +1,1 @@
+"""The text output of electronic-structure programs, read step by step."""

@@ -1,0 +1,7 @@
+"""Where the files lie that the tests read, and that the project does not ship."""
+
+import os
+from pathlib import Path
+
+DATA = Path(os.environ.get("ASE_PSO_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+CASES = DATA.parent / "cases"
