@@ -7,7 +7,9 @@ from collections.abc import Iterator, Sequence
 
 from ase_pso.errors import InputError
 
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][-+]?[0-9]+)?|[-+]?(nan|inf)", re.I)
+_NUMBER = re.compile(
+    r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][-+]?[0-9]+)?|[-+]?(nan|infinity|inf)", re.I
+)
 _DECIMAL_COMMA = re.compile(r"[-+−]?[0-9]*,[0-9]+([eEdD][-+]?[0-9]+)?|[-+−]?[0-9]+")
 _FORTRAN = re.compile(
     r"((?<![^\s=\"'])[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+))[Dd](?=[-+]?[0-9]+(?![^\s\"']))"

@@ -6,8 +6,9 @@ from ase_pso.cli.common import output_folder, with_cutoff
 from ase_pso.errors import InputError, located
 from ase_pso.export.checking import TOLERANCES, differences, find_lammps
 from ase_pso.export.csv_tables import csv_tables
-from ase_pso.export.lammps import FRAGMENT, lammps_files
+from ase_pso.export.lammps import lammps_files
 from ase_pso.files import write_files
+from ase_pso.models.lammps.reading import FRAGMENT
 from ase_pso.models.loading import load_potential
 from ase_pso.report.tables import aligned
 

@@ -13,8 +13,9 @@ from ase import Atoms
 from ase.build import bulk
 
 from ase_pso.errors import InputError
-from ase_pso.export.lammps import FRAGMENT, offsets_of
+from ase_pso.export.lammps import offsets_of
 from ase_pso.export.tabulating import usual_distance
+from ase_pso.models.lammps.reading import FRAGMENT
 from ase_pso.potential import Potential
 
 # The most by which LAMMPS may differ, in eV for an atom, eV/Å and GPa.

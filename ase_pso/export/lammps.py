@@ -13,12 +13,11 @@ from ase_pso.export.tables import POINTS, Eam, pair_layers, pair_table, reach_of
 from ase_pso.export.tabulating import inner_distance
 from ase_pso.files import PathLike, write_files
 from ase_pso.model import Model, as_potential
+from ase_pso.models.lammps.reading import FRAGMENT
 from ase_pso.potential import Potential
 from ase_pso.terms import Embedding, Pair
 from ase_pso.terms.collection import Terms
 from ase_pso.version import __version__
-
-FRAGMENT = "potential.lmp"
 
 
 class _Style(NamedTuple):
@@ -65,7 +64,8 @@ def lammps_files(potential: Potential) -> dict[str, str]:
     styles: list[_Style] = []
     notes = []
 
-    def add_file(style: str, ending: str, text: str) -> None:
+    def add_file(style: str, text: str) -> None:
+        ending = style.replace("/", ".")
         again = sum(own.name == style for own in styles)
         path = f"{stem}_{again + 1}.{ending}" if again else f"{stem}.{ending}"
         files[path] = text
@@ -73,7 +73,7 @@ def lammps_files(potential: Potential) -> dict[str, str]:
 
     native = native_style(potential)
     if native is not None:
-        add_file(native.style, native.style, f"{header}\n{native.text}")
+        add_file(native.style, f"{header}\n{native.text}")
     taken = {id(term) for term in native.terms} if native else set()
     left = [new for old, new in zip(potential.terms, terms, strict=True) if id(old) not in taken]
     pairs = [term.functions()[0] for term in left if isinstance(term, Pair)]
@@ -83,7 +83,7 @@ def lammps_files(potential: Potential) -> dict[str, str]:
     while embeddings:
         layer = list({term.species: term for term in embeddings}.values())
         eam = Eam(potential, layer, pairs)
-        add_file(eam.style, eam.style.replace("/", "."), eam.text(header))
+        add_file(eam.style, eam.text(header))
         notes.append(f"The embedding holds for densities up to {eam.greatest:.4g}.")
         embeddings = [term for term in embeddings if not any(term is own for own in layer)]
         pairs = [function for function in pairs if not any(function is own for own in eam.pairs)]

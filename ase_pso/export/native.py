@@ -5,13 +5,23 @@ terms that are not the style's own are left to tables.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from itertools import product
 from typing import NamedTuple
 
 from ase_pso.errors import InputError
 from ase_pso.model import Model
 from ase_pso.models.covalent import stillinger_weber, tersoff, vashishta
-from ase_pso.models.lammps_files import TERSOFF_COLUMNS, tersoff_of_file
+from ase_pso.models.lammps.angular import (
+    LAMMPS_COULOMB,
+    SW_COLUMNS,
+    TERSOFF_COLUMNS,
+    VASHISHTA_COLUMNS,
+    ZBL_COLUMNS,
+    sw_of_file,
+    tersoff_of_file,
+    vashishta_of_file,
+)
 from ase_pso.models.naming import ordered_suffix, suffix
 from ase_pso.plans import ANGULAR
 from ase_pso.potential import Potential
@@ -19,7 +29,6 @@ from ase_pso.terms import BondOrder, Pair, Term
 from ase_pso.terms.term import Function
 from ase_pso.units import COULOMB
 
-_THEIR_COULOMB = 14.399645  # eV·Å/e² in metal units
 Key = tuple[str, ...]
 Entry = dict[str, float]
 
@@ -53,8 +62,11 @@ def _sw(values: _Values, i: str, j: str, k: str) -> Entry:
     if not pair["epsilon"]:
         pair |= {"epsilon": 1.0, "A": 0.0}
     entry = pair | angle | {"lam": strength / pair["epsilon"], "tol": 0.0}
-    order = "epsilon sigma a lam gamma cos_theta0 A B p q tol"
-    return {name: entry[name] for name in order.split()}
+    return {name: entry[name] for name in SW_COLUMNS.split()}
+
+
+def _sw_with_tolerance(values: _Values, i: str, j: str, k: str) -> Entry:
+    return _sw(values, i, j, k) | values.of("tol", i, j)
 
 
 def _tersoff(values: _Values, i: str, j: str, k: str) -> Entry:
@@ -79,13 +91,26 @@ def _tersoff_by_triplet(values: _Values, i: str, j: str, k: str) -> Entry:
     return {name: entry[name] for name in TERSOFF_COLUMNS.split()}
 
 
+def _tersoff_zbl(values: _Values, i: str, j: str, k: str) -> Entry:
+    return _tersoff_by_triplet(values, i, j, k) | values.of(ZBL_COLUMNS, i, j)
+
+
 def _vashishta(values: _Values, i: str, j: str, k: str) -> Entry:
-    scale = (COULOMB / _THEIR_COULOMB) ** 0.5
+    scale = (COULOMB / LAMMPS_COULOMB) ** 0.5
     entry = values.of("H eta D W gamma r3", i, j) | values.shared("lambda1 lambda4 rc")
     entry |= values.of("B C cos_theta0", i, *sorted((j, k)), ordered=True)
     entry |= {"Zi": scale * values.of("Z", i)["Z"], "Zj": scale * values.of("Z", j)["Z"]}
-    order = "H eta Zi Zj lambda1 D lambda4 W rc B gamma r3 C cos_theta0"
-    return {name: entry[name] for name in order.split()}
+    return {name: entry[name] for name in VASHISHTA_COLUMNS.split()}
+
+
+def _vashishta_by_pair(values: _Values, i: str, j: str, k: str) -> Entry:
+    """A potential that was read from such a file has no parameters for the terms that it lacks."""
+    entry = dict.fromkeys(VASHISHTA_COLUMNS.split(), 0.0)
+    entry |= values.of("H eta Zi Zj lambda1 D lambda4 W rc", i, j)
+    for stems, labels in (("gamma r3", (i, j)), ("B C cos_theta0", (i, *sorted((j, k))))):
+        with suppress(KeyError):
+            entry |= values.of(stems, *labels, ordered=True)
+    return entry
 
 
 class _Style(NamedTuple):
@@ -110,6 +135,22 @@ _STYLES = (
         "vashishta",
         _vashishta,
         lambda symbols, _: vashishta(symbols),
+        "H Zi Zj D W",
+        "Zi Zj cos_theta0",
+    ),
+    # These take only what was read from such a file.
+    _Style("sw", _sw_with_tolerance, lambda _, text: sw_of_file(text, None), "A", "cos_theta0"),
+    _Style(
+        "tersoff/zbl",
+        _tersoff_zbl,
+        lambda _, text: tersoff_of_file(text, None, zbl=True),
+        "",
+        "h lambda3",
+    ),
+    _Style(
+        "vashishta",
+        _vashishta_by_pair,
+        lambda _, text: vashishta_of_file(text, None),
         "H Zi Zj D W",
         "Zi Zj cos_theta0",
     ),
@@ -163,6 +204,8 @@ def native_style(potential: Potential) -> Native | None:
         for pair in (term for term in model.terms if isinstance(term, Pair)):
             same = [term for term in potential.terms if _signature(term) == _signature(pair)]
             covered += same[:1]
+            if not same and not style.amplitudes:
+                raise InputError(f"LAMMPS's {style.name} cannot do without its own pair terms")
             for key, entry in entries.items():
                 if not same and sorted(key[:2]) == sorted(pair.species):
                     entry |= dict.fromkeys(style.amplitudes.split(), 0.0)

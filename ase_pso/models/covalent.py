@@ -19,6 +19,7 @@ from ase_pso.models.naming import (
 from ase_pso.models.pairs import POSITIVE, well_depth
 from ase_pso.parameters import Parameter
 from ase_pso.terms import BondOrder, Cutoff, Pair, Term, ThreeBody
+from ase_pso.terms.term import rewritten
 from ase_pso.units import COULOMB
 
 _COSINE = Parameter("cos_theta0", range=(-1, 0.2), bounds=(-1, 1))
@@ -150,6 +151,31 @@ def tersoff(species: Species, *, cutoff: Cutoff | float | None = None, **values:
     return Model(terms, parameters, name="tersoff").with_cutoff(cutoff).with_parameters(**values)
 
 
+def vashishta_pair(charges: str) -> str:
+    """Return the pair term, shifted in energy and force, for a product of charges in eV·Å."""
+    # Each part, and its logarithmic slope at the cutoff with the sign turned.
+    parts = {
+        "H*{r}**(-eta)": "eta/rc",
+        f"{charges}*exp(-{{r}}/lambda1)/{{r}}": "(1/lambda1 + 1/rc)",
+        "-D*exp(-{r}/lambda4)/{r}**4": "(1/lambda4 + 4/rc)",
+        "-W/{r}**6": "6/rc",
+    }
+    return " + ".join(
+        f"{part.format(r='r')} - {part.format(r='rc')}*(1 - (r - rc)*{slope})"
+        for part, slope in parts.items()
+    )
+
+
+def vashishta_angle(
+    species: tuple[str, str, str], ending: str, first: str, second: str
+) -> ThreeBody:
+    """Return the angular term, given how the parameters of the angle and of its two bonds end."""
+    bend = "B*(cos_theta - cos_theta0)**2/(1 + C*(cos_theta - cos_theta0)**2)"
+    bend = rewritten(bend, {stem: stem + ending for stem in ("B", "C", "cos_theta0")})
+    fading = [_fading(f"gamma{e}", f"r3{e}", r) for r, e in (("r1", first), ("r2", second))]
+    return ThreeBody(species, "*".join([bend, *fading]), ends_at(f"r3{first}", f"r3{second}"))
+
+
 def vashishta(species: Species, *, cutoff: Cutoff | float = 6.0, **values: Any) -> Model:
     """Vashishta's form for compounds such as SiO₂ and SiC, as LAMMPS's ``vashishta`` has it.
 
@@ -173,18 +199,8 @@ def vashishta(species: Species, *, cutoff: Cutoff | float = 6.0, **values: Any) 
             Parameter("gamma", unit="Å", range=("0.2*r0", "r0"), bounds=(0.05, 20)),
             Parameter("r3", unit="Å", range=("1.3*r0", "1.8*r0"), bounds=(0.1, None)),
         ]
-        # Each part, and its logarithmic slope at the cutoff with the sign turned.
         first, second = (suffix(symbols, symbol) for symbol in pair)
-        parts = {
-            "H*{r}**(-eta)": "eta/rc",
-            f"{COULOMB!r}*Z{first}*Z{second}*exp(-{{r}}/lambda1)/{{r}}": "(1/lambda1 + 1/rc)",
-            "-D*exp(-{r}/lambda4)/{r}**4": "(1/lambda4 + 4/rc)",
-            "-W/{r}**6": "6/rc",
-        }
-        formula = " + ".join(
-            f"{part.format(r='r')} - {part.format(r='rc')}*(1 - (r - rc)*{slope})"
-            for part, slope in parts.items()
-        )
+        formula = vashishta_pair(f"{COULOMB!r}*Z{first}*Z{second}")
         e = suffix(symbols, *pair)
         terms.append(Pair(pair, suffixed(formula, own, e), ends_at("rc")))
         parameters += copies(own, e)
@@ -194,11 +210,8 @@ def vashishta(species: Species, *, cutoff: Cutoff | float = 6.0, **values: Any) 
             _COSINE,
             Parameter("C", 0, range=(0, 10), bounds=POSITIVE, fixed=True),
         ]
-        bend = "B*(cos_theta - cos_theta0)**2/(1 + C*(cos_theta - cos_theta0)**2)"
-        ends = {r: suffix(symbols, i, other) for r, other in (("r1", j), ("r2", k))}
-        fading = "*".join(_fading(f"gamma{e}", f"r3{e}", r) for r, e in ends.items())
-        formula = f"{suffixed(bend, own, ordered_suffix(symbols, i, j, k))}*{fading}"
-        terms.append(ThreeBody((i, j, k), formula, ends_at(*(f"r3{e}" for e in ends.values()))))
+        arms = suffix(symbols, i, j), suffix(symbols, i, k)
+        terms.append(vashishta_angle((i, j, k), ordered_suffix(symbols, i, j, k), *arms))
         parameters += copies(own, ordered_suffix(symbols, i, j, k))
     model = Model(terms, parameters, name="vashishta")
     return model.with_parameters(**{"rc": required_radius(cutoff)} | values)

@@ -9,6 +9,7 @@ from systems import TABLE, crystal, diamond, started, varied
 
 from ase_pso import (
     Cutoff,
+    DataWarning,
     Embedding,
     InputError,
     Model,
@@ -62,6 +63,10 @@ def agrees(start_lammps):
         assert energy == pytest.approx(ours.get_potential_energy(atoms), abs=1e-5 * len(atoms))
         assert theirs.get_forces(atoms) == pytest.approx(ours.get_forces(atoms), abs=1e-4)
         assert theirs.get_stress(atoms) == pytest.approx(ours.get_stress(atoms), abs=1e-3 * GPa)
+        again = read_potential("potential.lmp").calculator()
+        for name, within in (("energy", 1e-5 * len(atoms)), ("forces", 1e-4), ("stress", 1e-5)):
+            expected = ours.get_property(name, atoms)
+            assert again.get_property(name, atoms) == pytest.approx(expected, abs=within)
         return next(line for line in fragment.splitlines() if line.startswith("pair_style"))
 
     return check
@@ -124,6 +129,9 @@ def test_sums_cores_and_unlike_cutoffs(agrees):
         ("SiC_Erhart-Albe.tersoff", diamond("SiCSi", 4.4)),
         ("SiC_1990.tersoff", diamond("SiC", 4.4)),
         ("CuNi.eam.alloy", crystal("CuNi", 3.5)),
+        ("SiC.tersoff.zbl", diamond("SiCSi", 4.4)),
+        ("InP.vashishta", diamond("InPIn", 5.8)),
+        ("AlFe_mm.eam.fs", crystal("AlFe", 3.7)),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -164,6 +172,12 @@ def test_check_passes_and_can_fail(start_lammps, capsys, monkeypatch):
     other = model.with_parameters(A_Ag_Cu=0.1).potential()
     monkeypatch.setattr("ase_pso.cli.export.lammps_files", lambda _: exporting.lammps_files(other))
     assert main(export) == 2 and "does not reproduce the energy" in capsys.readouterr().err
+
+
+def test_one_file_of_several_is_read_with_a_warning():
+    export_lammps(models.with_zbl(TABLE["stillinger-weber"][0]), ".")
+    with pytest.warns(DataWarning, match="only a part of the potential"):
+        read_potential("GeSi.sw")
 
 
 def test_pair_tables_as_csv():

@@ -1,0 +1,1 @@
+"""Reading the potential files of LAMMPS."""
