@@ -20,6 +20,7 @@ from ase_pso.charging import divergence
 from ase_pso.errors import CoverageWarning, positive
 from ase_pso.forcefield import ForceField
 from ase_pso.formulas.formula import Formula
+from ase_pso.frozen import Frozen
 from ase_pso.layouts.moving import MovingLayout, suits_a_grid
 from ase_pso.layouts.plain import Layout
 from ase_pso.layouts.threaded import ThreadedLayout, can_be_threaded
@@ -43,6 +44,7 @@ class PotentialCalculator(BaseCalculator):
         "forces",
         "stress",
     )
+    parameters, values, offsets = Frozen(), Frozen(), Frozen()
 
     def __init__(
         self,

@@ -8,6 +8,7 @@ from ase import Atoms
 from ase.calculators.calculator import BaseCalculator
 
 from ase_pso.calculator import PotentialCalculator
+from ase_pso.frozen import Frozen
 
 
 class EnsembleCalculator(BaseCalculator):
@@ -16,6 +17,8 @@ class EnsembleCalculator(BaseCalculator):
     Those are the properties ``energy_std``, ``forces_std`` and ``stress_std``. They cost one
     calculation for each member, and only when they are asked for.
     """
+
+    parameters = Frozen()
 
     def __init__(self, best: PotentialCalculator, members: Sequence[PotentialCalculator]) -> None:
         super().__init__(best.todict())

@@ -75,8 +75,10 @@ def positive(value: object, what: str) -> float:
     return number
 
 
-def whole(value: object, what: str, least: int = 1) -> int:
-    """Return ``value``, if it is an integer of at least ``least``."""
+def whole(value: object, what: str, least: int = 1, most: float = math.inf) -> int:
+    """Return ``value``, if it is an integer from ``least`` to ``most``."""
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}")
+    if int(value) > most:
+        raise InputError(f"{what} may be at most {most:,}, not {value}")
     return int(value)

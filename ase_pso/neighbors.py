@@ -98,7 +98,7 @@ def _check_size(pairs: float, radius: float) -> None:
         within = "without a cutoff" if radius == np.inf else f"within {radius:g} Å"
         raise InputError(
             f"about {pairs:.1e} pairs {within}, more than the limit of {most:.0e}; "
-            "check the cutoff and the cell"
+            "check the cutoff and the cell, and that both are in Å"
         )
 
 

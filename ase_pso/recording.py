@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -48,8 +48,9 @@ class Recorder:
             self._writer = _opened(path, "a")
             return
         with _opened(path, "r") as reader:
-            if len(reader) > self.frames:  # what a killed run added after its last checkpoint
-                _replace(path, islice(reader, self.frames))
+            stored = len(reader)
+        if stored > self.frames:  # what a killed run added after its last checkpoint
+            _replace(path, _first_frames(path, self.frames))
         self._writer = _opened(path, "a")
         self._append(atoms)
 
@@ -66,6 +67,12 @@ class Recorder:
         writer, self._writer = self._writer, None
         if writer is not None:
             writer.close()
+
+
+def _first_frames(path: Path, count: int) -> Iterator[Atoms]:
+    """The file is closed after the last frame, for Windows cannot replace one that is open."""
+    with _opened(path, "r") as reader:
+        yield from islice(reader, count)
 
 
 def _replace(path: Path, frames: Iterable[Atoms]) -> None:

@@ -11,6 +11,9 @@ from hypothesis import HealthCheck, settings
 
 from ase_pso import read_references
 
+# tblite's threads would spin against those of the other workers.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
 settings.register_profile(
     "seeded",
     derandomize=True,

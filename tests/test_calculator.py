@@ -233,3 +233,17 @@ def test_overlap_and_stress_without_a_cell():
         calculator.get_potential_energy(Atoms("Cu2"))
     with pytest.raises(PropertyNotImplementedError, match="cell"):
         calculator.get_stress(Atoms("Cu"))
+
+
+@pytest.mark.parametrize("name", ["parameters", "values", "offsets"])
+def test_edits_to_a_calculators_parameters_are_refused(name):
+    calculator = TABLE["morse"][0].calculator()
+    before, entries = calculator.todict(), getattr(calculator, name)
+    for edit in (
+        lambda: entries.__setitem__("D", 1.0),
+        lambda: entries.update(D=1.0),
+        lambda: setattr(calculator, name, {"D": 1.0}),
+    ):
+        with pytest.raises(InputError, match="make a new one"):
+            edit()
+    assert calculator.todict() == before == pickle.loads(pickle.dumps(calculator)).todict()

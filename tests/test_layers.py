@@ -7,10 +7,10 @@ import ase_pso
 
 # Lowest first. A module may import from its own entry and from earlier ones.
 LAYERS = """
-version arrays errors units text parallel files recording kernels formulas parameters terms
-neighbors plans charging forcefield layouts watching calculator ensemble potential model models
-references symmetry driver fitting hopping moves sampling refinement learning validation export jobs
-report data cli __main__
+version limits arrays errors frozen units text parallel files recording kernels formulas parameters
+terms neighbors plans charging forcefield layouts watching calculator ensemble potential model
+models references symmetry driver fitting hopping moves sampling refinement learning validation
+export jobs report data cli __main__
 """.split()  # noqa: SIM905
 
 

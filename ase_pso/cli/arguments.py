@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 from ase_pso.cli.options import (
     add_batch,
+    add_calculator_option,
     add_data,
     add_model_options,
     add_reading,
@@ -18,6 +19,7 @@ from ase_pso.errors import InputError
 from ase_pso.version import __version__
 
 _START = "a structure file, or a formula: Cu13Ag25, 'I(H2O)6'"
+_CALCULATOR = "one of ASE's such as emt, or tblite, or any module:Class"
 _DATA = "files of reference frames"
 _MODEL = "one that `ase-pso models` lists"
 _POTENTIAL = "a file, or a published name"
@@ -135,7 +137,8 @@ def _hop(hop: ArgumentParser) -> None:
         metavar="FILE",
         help=f"{_POTENTIAL}; repeat it to add potentials",
     )
-    source("--calculator", metavar="NAME", help="one of ASE's instead, such as emt")
+    source("--calculator", metavar="NAME", help=f"instead: {_CALCULATOR}")
+    add_calculator_option(hop)
     add(
         "--temperature",
         type=number_list,
@@ -181,8 +184,9 @@ def _learn(learn: ArgumentParser) -> None:
     add = learn.add_argument
     add("start", metavar="START", help=_START)
     source = learn.add_mutually_exclusive_group(required=True).add_argument
-    source("--calculator", metavar="NAME", help="one of ASE's, such as emt")
+    source("--calculator", metavar="NAME", help=_CALCULATOR)
     source("--offline", action="store_true", help="write structures to compute, and exit with 75")
+    add_calculator_option(learn)
     add("--model", required=True, metavar="NAME", help=f"{_MODEL}, or a JOB.toml")
     add(
         "--temperature", type=float, required=True, metavar="K", help="of free energies or dynamics"
@@ -230,7 +234,8 @@ def _validate(validate: ArgumentParser) -> None:
     add("--species", metavar="LIST", help="take only these elements from a LAMMPS file")
     add("--cutoff", type=float, metavar="R", help=_TAPER)
     add("--crystal", metavar="NAME", help="such as bcc or rocksalt (default: the element's own)")
-    add("--against", metavar="OTHER", help="a second potential, or one of ASE's calculators: emt")
+    add("--against", metavar="OTHER", help=f"a second potential, or a calculator: {_CALCULATOR}")
+    add_calculator_option(validate)
     add(
         "--reference",
         action="append",

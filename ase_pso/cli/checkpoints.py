@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from ase_pso.cli.common import batch_options, set_aside
 from ase_pso.cli.console import notify
+from ase_pso.cli.folders import output_folder
 from ase_pso.driver import Driver, OtherRunError
 from ase_pso.errors import InputError
 from ase_pso.files import read_versioned
@@ -52,6 +53,7 @@ class Checkpoints:
         keywords = batch_options(self._options)
         if not (self._options.resume and self._ranks.from_leader(self.path.exists)):
             run = make(**keywords)  # first, so that bad input leaves the folder as it was
+            output_folder(self._options.out)
             self._ranks.from_leader(self._clear)
             run.restart = self.path
             if self._options.resume:

@@ -1,8 +1,6 @@
 """Steps that several commands share."""
 
-import difflib
 import os
-import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Sequence
@@ -12,9 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from ase_pso.cli.console import notify
-from ase_pso.errors import InputError, located, positive, unknown
+from ase_pso.errors import InputError, located, positive
 from ase_pso.model import Model
-from ase_pso.parallel.ranks import ranks_of
 from ase_pso.potential import Potential
 from ase_pso.references.parsed import ReadOptions
 from ase_pso.terms.collection import Terms
@@ -30,11 +27,6 @@ def read_options(options: Namespace) -> dict[str, Any]:
 def shown_unit(options: Namespace) -> str | None:
     with located("--show"):
         return None if options.show is None else unit_name(options.show, ENERGY_UNITS)
-
-
-def output_folder(name: str) -> Path:
-    """Make the folder now, so that a long run does not end in finding it unwritable."""
-    return ranks_of(None).from_leader(lambda: _made(Path(name)))
 
 
 def batch_options(options: Namespace) -> dict[str, float | None]:
@@ -69,37 +61,9 @@ def set_aside(path: Path) -> Path:
     return path.replace(next(name for name in older if not name.exists()))
 
 
-def _made(folder: Path) -> Path:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        cause = "it is a file" if folder.is_file() else error.strerror
-        raise InputError(f"{folder}: cannot write results there: {cause}") from None
-    return folder
-
-
 def with_cutoff(potential: Potential, radius: float | None) -> Potential:
     """Apply ``--cutoff``. The errors of the fit then no longer hold, so they are left out."""
     if radius is None:
         return potential
     model = Model.from_potential(potential).with_cutoff(positive(radius, "--cutoff"))
     return Potential(potential.name, model.terms, model.parameters, potential.offsets)
-
-
-def named_calculator(given: str) -> Any:
-    """Return one of ASE's calculators, by its name."""
-    from ase.calculators.calculator import get_calculator_class, names
-
-    name = given.lower()
-    if name not in names:
-        if not difflib.get_close_matches(name, names, cutoff=0.6):
-            raise InputError(f"ASE has no calculator named {given!r}; set up any other in Python")
-        raise unknown("calculator", given, names)
-    try:
-        return get_calculator_class(name)()
-    except Exception as error:  # each has its own way to miss a program or an argument
-        raise InputError(
-            f"ASE cannot make the calculator {name} without settings "
-            f"({type(error).__name__}: {error}); set it up in Python"
-        ) from None

@@ -5,8 +5,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from ase_pso import models
-from ase_pso.cli.common import output_folder
 from ase_pso.cli.fit import fit_and_report, search
+from ase_pso.cli.folders import output_folder
 from ase_pso.cli.hop import search_and_report
 from ase_pso.errors import FitWarning
 from ase_pso.fitting.objective import Objective

@@ -15,6 +15,7 @@ from importlib import import_module
 
 from ase_pso.cli.arguments import parser
 from ase_pso.cli.console import ConsoleHandler, OutOfTimeError, notify
+from ase_pso.cli.folders import output_folder, releasing_folders
 from ase_pso.errors import CoverageWarning, DataWarning, FitWarning, InputError, SearchWarning
 from ase_pso.parallel.failure import INTERRUPTED, end_job, end_unconnected_job
 from ase_pso.parallel.launch import LaunchError, connect, is_shared, launch, leads
@@ -22,12 +23,13 @@ from ase_pso.parallel.stopping import ranks_agreed
 
 BAD_INPUT, OUT_OF_TIME = 2, 75
 _ON_ALL_RANKS = ("fit", "compare", "hop", "refine", "validate", "learn", "demo")
+_WRITE_A_FOLDER = ("fit", "hop", "refine", "validate", "learn", "demo", "export")
 
 
 def dispatch(arguments: Sequence[str] | None, started: float) -> int:
     """Run a command and return its exit code. Its time limit counts from ``started``."""
     atexit.register(gc.freeze)  # or Python spends half a second on garbage as it exits
-    with _console():
+    with _console(), releasing_folders():
         try:
             top = parser()
             if is_shared():
@@ -39,6 +41,9 @@ def dispatch(arguments: Sequence[str] | None, started: float) -> int:
             if options.command is None:
                 top.print_help()
             elif options.command in _ON_ALL_RANKS or leads():
+                if options.command in _WRITE_A_FOLDER and os.path.isdir(options.out):
+                    # Before anything is read from it, or computed.
+                    output_folder(options.out, None if options.command in _ON_ALL_RANKS else False)
                 import_module(f"ase_pso.cli.{options.command}").run(options)
             sys.stdout.flush()
         except OutOfTimeError as error:

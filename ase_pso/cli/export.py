@@ -2,7 +2,8 @@
 
 from argparse import Namespace
 
-from ase_pso.cli.common import output_folder, with_cutoff
+from ase_pso.cli.common import with_cutoff
+from ase_pso.cli.folders import output_folder
 from ase_pso.errors import InputError, located
 from ase_pso.export.checking import TOLERANCES, differences, find_lammps
 from ase_pso.export.csv_tables import csv_tables
@@ -22,7 +23,7 @@ def run(options: Namespace) -> None:
     potential = with_cutoff(load_potential(options.potential), options.cutoff)
     with located(options.potential):
         files = lammps_files(potential) if options.to == "lammps" else csv_tables(potential)
-    folder = output_folder(options.out)
+    folder = output_folder(options.out, comm=False)  # only the first rank runs this command
     write_files({folder / name: text for name, text in files.items()})
     if options.to == "lammps":
         print(files[FRAGMENT])

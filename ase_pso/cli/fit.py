@@ -6,8 +6,9 @@ from functools import partial
 from pathlib import Path
 
 from ase_pso.cli.checkpoints import Checkpoints
-from ase_pso.cli.common import output_folder, shown_unit
+from ase_pso.cli.common import shown_unit
 from ase_pso.cli.console import OutOfTimeError, advance, notify, on_terminal, progress_bar
+from ase_pso.cli.folders import output_folder
 from ase_pso.cli.settings import job_from
 from ase_pso.files import write_files
 from ase_pso.fitting.objective import Objective

@@ -9,17 +9,12 @@ from operator import add
 from pathlib import Path
 from typing import Any
 
+from ase_pso import limits
 from ase_pso.calculator import PotentialCalculator
-from ase_pso.cli.common import (
-    batch_options,
-    named_calculator,
-    names_a_file,
-    needs_tip4p,
-    output_folder,
-    set_aside,
-    shown_unit,
-)
+from ase_pso.cli.calculators import named_calculator, refuse_calculator_options
+from ase_pso.cli.common import batch_options, names_a_file, needs_tip4p, set_aside, shown_unit
 from ase_pso.cli.console import OutOfTimeError, advance, notify, on_terminal, progress_bar
+from ase_pso.cli.folders import output_folder
 from ase_pso.driver import OtherRunError
 from ase_pso.errors import InputError, SearchWarning, located, whole
 from ase_pso.files import write_files
@@ -59,6 +54,8 @@ def run(options: Namespace) -> None:
     steps, unit = whole(options.steps, "--steps"), shown_unit(options) or "eV"
     seed = new_seed() if options.seed is None else whole(options.seed, "--seed", least=0)
     name = options.start
+    if options.walkers is not None:  # now, for a start may take calls of a costly calculator
+        whole(options.walkers, "--walkers", most=limits.WALKERS)
     if options.resume and options.fresh:
         raise InputError("--resume and --fresh contradict each other")
     if names_a_file(name):
@@ -106,7 +103,8 @@ def run(options: Namespace) -> None:
 
 def _calculator(options: Namespace, symbols: list[str]) -> Any:
     if options.calculator is not None:
-        return named_calculator(options.calculator)
+        return named_calculator(options.calculator, options.calculator_option)
+    refuse_calculator_options(options.calculator_option)
     only = set(symbols) if len(options.potential) == 1 else None
     potentials = [load_potential(name, only) for name in options.potential]
     with located(" + ".join(options.potential)):
@@ -144,8 +142,7 @@ def search_and_report(
                 notify(f"The earlier search is kept in {set_aside(restart)}.")
             search.restart = restart
             search._save()
-        if ranks.leads:
-            for stale in ("minima.png", "minima.html"):
+            for stale in ("minima.png", "minima.html") if ranks.leads else ():
                 (folder / stale).unlink(missing_ok=True)
         _search(search, steps, folder / "minima.xyz")
     except (KeyboardInterrupt, OutOfTimeError):

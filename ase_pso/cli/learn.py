@@ -6,14 +6,10 @@ from pathlib import Path
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from ase_pso.cli.common import (
-    batch_options,
-    named_calculator,
-    names_a_file,
-    needs_tip4p,
-    output_folder,
-)
+from ase_pso.cli.calculators import named_calculator, refuse_calculator_options
+from ase_pso.cli.common import batch_options, names_a_file, needs_tip4p
 from ase_pso.cli.console import OutOfTimeError
+from ase_pso.cli.folders import output_folder
 from ase_pso.cli.settings import model_job
 from ase_pso.driver import OtherRunError
 from ase_pso.errors import InputError, located
@@ -42,7 +38,11 @@ def run(options: Namespace) -> None:
     model = build_model(model_job(options), [atoms])
     if needs_tip4p(model.terms, list(atoms.symbols)):
         model = require_model(model + Model.from_potential(tip4p()))
-    calculator = None if options.offline else named_calculator(options.calculator)
+    calculator = None
+    if options.offline:
+        refuse_calculator_options(options.calculator_option)
+    else:
+        calculator = named_calculator(options.calculator, options.calculator_option)
     names = ("budget", "batch", "confirm", "fmax", "search_steps", "threads")
     settings = {name: value for name in names if (value := getattr(options, name)) is not None}
     settings |= {

@@ -44,6 +44,16 @@ def add_run_options(command: ArgumentParser, name: str | None) -> None:
     add("--threads", type=int, metavar="N", help="default: OMP_NUM_THREADS, or all cores")
 
 
+def add_calculator_option(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--calculator-option",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a keyword of the calculator, as in method=GFN2-xTB or kpts=[4,4,4]; can be repeated",
+    )
+
+
 def add_show(command: ArgumentParser) -> None:
     command.add_argument("--show", metavar="UNIT", help="print energies in this, such as kJ/mol")
 

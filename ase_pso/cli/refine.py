@@ -5,8 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from ase_pso.cli.checkpoints import Checkpoints
-from ase_pso.cli.common import output_folder
 from ase_pso.cli.console import OutOfTimeError, notify
+from ase_pso.cli.folders import output_folder
 from ase_pso.errors import InputError, located, whole
 from ase_pso.files import write_files
 from ase_pso.jobs.refining import RefiningSetup

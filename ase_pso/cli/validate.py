@@ -3,7 +3,9 @@
 from argparse import Namespace
 from pathlib import Path
 
-from ase_pso.cli.common import named_calculator, output_folder, with_cutoff
+from ase_pso.cli.calculators import named_calculator, names_a_class, refuse_calculator_options
+from ase_pso.cli.common import with_cutoff
+from ase_pso.cli.folders import output_folder
 from ase_pso.cli.settings import assignment, option_number
 from ase_pso.errors import located
 from ase_pso.files import write_files
@@ -23,11 +25,12 @@ def run(options: Namespace) -> None:
             name, value = assignment(text)
             references[name] = option_number(value)
     against = options.against
-    if against is not None:
-        if against in SETS or Path(against).suffix or Path(against).exists():
-            against = load_potential(against, potential.species)
-        else:
-            against = named_calculator(against)
+    is_a_file = against and not names_a_class(against) and Path(against).suffix
+    if against is None or is_a_file or against in SETS or Path(against).exists():
+        refuse_calculator_options(options.calculator_option)
+        against = against and load_potential(against, potential.species)
+    else:
+        against = named_calculator(against, options.calculator_option)
     folder = output_folder(options.out)
     print(f"Validating {title_of(potential)}")
     found = validate(

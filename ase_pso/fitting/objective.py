@@ -19,15 +19,16 @@ from ase_pso.fitting.dataset import Dataset
 from ase_pso.fitting.frame_sets import FrameSet, Part, parts_of, thinned, without_free_atoms
 from ase_pso.fitting.optimizable import ParameterVector
 from ase_pso.fitting.problem import Problem
-from ase_pso.fitting.scales import composition_fit, neighbour_distance, with_reach
+from ase_pso.fitting.scales import bond_lengths, composition_fit, neighbour_distance, with_reach
 from ase_pso.fitting.shards import SMALL, choose_shards, list_size
 from ase_pso.fitting.space import Space
+from ase_pso.formulas.forms import check_size
 from ase_pso.model import Model, require_model
 from ase_pso.parallel.ranks import ALONE, ranks_of
 from ase_pso.parallel.threads import library_threads, thread_count
 from ase_pso.potential import Potential
 from ase_pso.references.comparison import Comparison
-from ase_pso.references.frames import TARGETS, data_hash
+from ase_pso.references.frames import TARGETS, Reference, data_hash
 from ase_pso.terms.term import OWN, Function
 from ase_pso.version import __version__
 
@@ -97,6 +98,8 @@ class Objective:
         self.model = model = with_reach(model, references)
         self.names = tuple(name for name, p in model.parameters.items() if p.free)
 
+        _check_formulas(model, self.names, with_slopes=self.targets != ("energy",))
+
         present = {s for reference in references for s in reference.atoms.symbols.species()}
         fits_offsets = model.offsets and "energy" in self.targets
         self._free_atoms = {s: e for s, e in self._free_atoms.items() if s in model.species}
@@ -111,6 +114,8 @@ class Objective:
             shards.require_same(self._identity())
         self.spread = "frames" if shards.size > 1 else "particles"
         self._dataset = Dataset(model, parts, self._baseline, shards=shards)
+        if not (self._dataset.shortest or self.extra or self._given_priors):
+            _refuse_the_cutoff(model, references)
         self._distances: dict[Any, float] = {}
         self._problems: dict[bool, Problem] = {}
         self._vector: ParameterVector | None = None
@@ -314,6 +319,26 @@ class Objective:
                 )
         for message in messages if self._ranks.leads else ():
             warnings.warn(message, FitWarning, stacklevel=3)
+
+
+def _check_formulas(model: Model, free: Sequence[str], with_slopes: bool) -> None:
+    for function in model.terms.functions:
+        formula = function.with_end()[0].substitute(model.parameters.ties)
+        columns = [name for name in formula.names if name in free]
+        with located(function.title):
+            check_size(
+                formula, function.variables, columns, with_slopes and bool(function.variables)
+            )
+
+
+def _refuse_the_cutoff(model: Model, references: Sequence[Reference]) -> None:
+    """Raise the error for data that have no pair within the cutoff, if they have any at all."""
+    if bonds := bond_lengths(references):
+        reach = max(model.terms.reach.values())
+        raise InputError(
+            f"no two atoms of the data are within the cutoff of {reach:g} Å, for neighbours "
+            f"are about {min(bonds.values()):.2f} Å apart; choose a longer one"
+        )
 
 
 def require_objective(objective: object) -> Objective:

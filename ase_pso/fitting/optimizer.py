@@ -10,6 +10,7 @@ from typing import IO, Any, ClassVar
 
 import numpy as np
 
+from ase_pso import limits
 from ase_pso.driver import Driver
 from ase_pso.errors import FitWarning, InputError, unknown, whole
 from ase_pso.files import PathLike
@@ -71,7 +72,9 @@ class Optimizer(Driver):
         if algorithm not in self.algorithms:
             raise unknown("algorithm", algorithm, self.algorithms)
         sizes = {"particles": particles, "iterations": iterations, "starts": starts}
-        self._given_sizes = {n: whole(size, n) for n, size in sizes.items() if size is not None}
+        self._given_sizes = {
+            n: checked_size(size, n) for n, size in sizes.items() if size is not None
+        }
         kind = self.algorithms[algorithm]
         self._strategy = kind(
             objective._problem(kind.solves_linear),
@@ -135,7 +138,7 @@ class Optimizer(Driver):
         """Return ``potential`` with an ensemble: fits to frames drawn again, with replacement."""
         potential, strategy = self.potential, self._strategy
         problem, x_v = strategy.problem, strategy.best_x
-        count = whole(members, "the size of the ensemble", least=2)
+        count = whole(members, "the size of the ensemble", 2, limits.ENSEMBLE)
         found = bootstrap(
             self.objective, x_v, problem, count, self.seed, self._ranks, self._threads
         )
@@ -269,3 +272,9 @@ class Optimizer(Driver):
     def _restore(self, state: dict[str, Any], version: int) -> None:
         self._history = state.get("history", [])
         self._strategy.restore(state)
+
+
+def checked_size(size: object, name: str) -> int:
+    """Return the number of particles, starts or iterations, if it is within its limit."""
+    most = {"particles": limits.PARTICLES, "starts": limits.STARTS}.get(name, np.inf)
+    return whole(size, name, most=most)

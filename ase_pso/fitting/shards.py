@@ -4,7 +4,9 @@ import heapq
 from collections.abc import Sequence
 
 import numpy as np
+from ase.data import atomic_numbers
 
+from ase_pso import limits
 from ase_pso.errors import InputError, located, unknown
 from ase_pso.neighbors import Topology
 from ase_pso.parallel.launch import launch
@@ -12,6 +14,7 @@ from ase_pso.parallel.ranks import ALONE, Ranks
 from ase_pso.parallel.threads import memory_limit
 from ase_pso.references.frames import Reference
 from ase_pso.terms.collection import Terms, group_of
+from ase_pso.terms.term import OWN
 
 SPREADS = ("auto", "particles", "frames")
 _BYTES_A_PAIR, _BYTES_AN_ARM = 44, 40
@@ -42,13 +45,42 @@ def list_size(terms: Terms, references: Sequence[Reference]) -> tuple[float, flo
     return share * pairs, share * (_BYTES_A_PAIR * pairs + _BYTES_AN_ARM * arms)
 
 
+def _expected_pairs(terms: Terms, references: Sequence[Reference]) -> float:
+    """Estimate the pairs of the periodic frames from their densities, without listing any."""
+    periodic = [reference.atoms for reference in references if reference.atoms.pbc.all()]
+    if not periodic:
+        return 0.0
+    volume_f = abs(np.linalg.det([atoms.cell.array for atoms in periodic]))
+    count_sf = {
+        symbol: np.array([np.count_nonzero(a.numbers == atomic_numbers[symbol]) for a in periodic])
+        for symbol in terms.species
+    }
+    pairs = 0.0
+    for (first, second), reach in terms.reach.items():
+        if not second.startswith(OWN) and reach < np.inf:
+            density_f = count_sf[terms.element(second)] / volume_f
+            ball = 4 / 3 * np.pi * min(reach, 1e9) ** 3 / (2 if first == second else 1)
+            pairs += ball * float(count_sf[terms.element(first)] @ density_f)
+    return pairs
+
+
 def choose_shards(
     terms: Terms, references: Sequence[Reference], spread: str, ranks: Ranks
 ) -> Ranks:
     """Return the ranks that are to divide the frames; refuse at once what would not fit."""
     if spread not in SPREADS:
         raise unknown("way to spread", spread, SPREADS)
-    pairs, size = list_size(terms, references)
+    expected = _expected_pairs(terms, references)
+    atoms = sum(len(reference.atoms) for reference in references)
+    if expected > limits.FEW_PAIRS and 2 * expected / atoms > limits.NEIGHBOURS:
+        raise InputError(
+            f"within {max(terms.reach.values()):g} Å, an atom has about "
+            f"{2 * expected / atoms:,.0f} neighbours, and a fit takes {limits.NEIGHBOURS:,}; "
+            "choose a shorter cutoff, and check that it and the data are in Å"
+        )
+    pairs, size = expected, _BYTES_A_PAIR * expected
+    if size < memory_limit():  # or even a sample might take too long to list
+        pairs, size = max((pairs, size), list_size(terms, references))
     copies = launch().on_node if ranks.size > 1 else 1
     if spread == "auto" and size > SMALL:
         crowded = ranks.gathered(copies * size > _ROOM * memory_limit())

@@ -4,7 +4,7 @@ import ast
 import math
 from collections.abc import Iterator, Sequence
 
-from ase_pso.formulas.formula import Formula
+from ase_pso.formulas.formula import Formula, children
 
 
 def separated(formula: Formula, variables: Sequence[str]) -> list[Formula] | None:
@@ -32,6 +32,23 @@ def _factors(node: ast.expr, operator: ast.operator) -> Iterator[tuple[ast.opera
             yield from _factors(operand, operator)
         case _:
             yield operator, node
+
+
+def product_rule_work(formula: Formula, names: Sequence[str], variables: Sequence[str]) -> int:
+    """Estimate the multiplications in the derivatives by each name, and then by the variables."""
+
+    def of(node: ast.expr) -> int:
+        if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div)):
+            return sum(map(of, children(node)))
+        factors = [factor for _, factor in _factors(node, ast.Mult())]
+        # A factor that repeats becomes a power.
+        distinct = {ast.dump(factor): set(Formula(factor).names) for factor in factors}
+        uses = [used for used in distinct.values() if used]
+        by_names = sum(len(used.intersection(names)) for used in uses)
+        by_variables = sum(len(used.intersection(variables)) for used in uses)
+        return by_names * max(by_variables, 1) * len(uses) + sum(map(of, factors))
+
+    return of(formula.tree)
 
 
 def degree(formula: Formula, name: str) -> float:

@@ -6,19 +6,26 @@ own short loop. Formulas that differ only in their names share a form.
 """
 
 import hashlib
-import importlib.util
 import sys
 import threading
+import types
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, suppress
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
+from ase_pso.errors import InputError
 from ase_pso.files import write_files
+from ase_pso.formulas.factors import product_rule_work
 from ase_pso.formulas.formula import Formula
+from ase_pso.kernels.cache import cache_folder, cache_lock, shared_folder, warn_of_unsaved_code
 from ase_pso.kernels.calling import first_column
-from ase_pso.kernels.jit import cache_folder, cache_lock, compile_callback
+from ase_pso.kernels.jit import compile_callback
 
+TOO_LARGE = "the formula is too large to compile with its derivatives; split it into several terms"
+# In multiplications that the product rule asks for. About half of them can be shared.
+_MAY_BE_TOO_LARGE, _IS_TOO_LARGE = 4_000, 30_000
+_LAST_LINE = "# end\n"  # by which a source file is known to be whole
 _loaded: dict[str, Any] = {}
 _lock = threading.Lock()
 
@@ -42,6 +49,48 @@ def compile_form(
     is a name to differentiate by, or None for the plain value. ``column_slopes`` adds the
     derivative of each column by each variable.
     """
+    request = _request(formula, variables, order, columns, column_slopes)
+    text = f"{request.formula} {request.variables} {request.rows}"
+    name = "ase_pso_form_" + hashlib.sha256(text.encode()).hexdigest()[:24]
+    with _lock:
+        if name not in _loaded:
+            _loaded[name] = _compiled(name, request)
+    return Form(_loaded[name].address, request.parameters)
+
+
+def check_size(
+    formula: Formula, variables: Sequence[str], columns: Sequence[str], column_slopes: bool
+) -> None:
+    """Refuse a formula whose derivatives will be too large, before smaller ones are compiled."""
+    work = product_rule_work(formula, columns, variables if column_slopes else ())
+    if work > _IS_TOO_LARGE:
+        raise InputError(TOO_LARGE)
+    if work > _MAY_BE_TOO_LARGE:
+        _request(formula, variables, 0, columns, column_slopes).source()
+
+
+class _Request(NamedTuple):
+    """A formula in x0, x1, ... and p0, p1, ..., and the derivative that each row is to hold."""
+
+    formula: Formula
+    variables: list[str]
+    rows: dict[int, tuple[str, ...]]
+    parameters: tuple[str, ...]
+
+    def source(self) -> str:
+        from ase_pso.formulas.codegen import source
+
+        text = source(self.formula, len(self.variables), len(self.parameters), self.rows)
+        return text + _LAST_LINE
+
+
+def _request(
+    formula: Formula,
+    variables: Sequence[str],
+    order: int,
+    columns: Sequence[str | None],
+    column_slopes: bool,
+) -> _Request:
     parameters = tuple(name for name in formula.names if name not in variables)
     xs = [f"x{k}" for k in range(len(variables) or 1)]
     plain = dict(zip(variables, xs, strict=False)) | {n: f"p{k}" for k, n in enumerate(parameters)}
@@ -51,22 +100,36 @@ def compile_form(
         by = () if column is None else (plain.get(column, "absent"),)
         derivatives = [by, *((*by, x) for x in xs if column_slopes)]
         rows.update(enumerate(derivatives, first_column(len(xs)) + (1 + len(xs)) * k))
-    formula = formula.rename(plain)
-    name = "ase_pso_form_" + hashlib.sha256(f"{formula} {xs} {rows}".encode()).hexdigest()[:24]
-    with _lock:
-        if name not in _loaded:
-            path = cache_folder() / f"{name}.py"
-            # A second writer would change the file's date, and so void the first one's code.
-            is_compiled = any(cache_folder().glob(f"*/{name}.*.nbc"))
-            with nullcontext() if is_compiled and path.exists() else cache_lock(name):
-                if not path.exists():
-                    from ase_pso.formulas.codegen import source
+    return _Request(formula.rename(plain), xs, rows, parameters)
 
-                    write_files({path: source(formula, len(xs), len(parameters), rows)})
-                # Numba's disk cache works only for a function of a real, importable module.
-                spec = importlib.util.spec_from_file_location(name, path)
-                assert spec is not None and spec.loader is not None
-                module = sys.modules[name] = importlib.util.module_from_spec(spec)
-                spec.loader.exec_module(module)
-                _loaded[name] = compile_callback(module.form)
-    return Form(_loaded[name].address, parameters)
+
+def _stored(name: str) -> tuple[str, str] | None:
+    """Return the path and the text of a form's source, if a whole one is in the cache."""
+    for folder in filter(None, (shared_folder(), cache_folder())):
+        with suppress(OSError, UnicodeDecodeError):
+            if (text := (folder / f"{name}.py").read_text()).endswith(_LAST_LINE):
+                return str(folder / f"{name}.py"), text
+    return None
+
+
+def _compiled(name: str, request: _Request) -> Any:
+    folder = cache_folder()
+    with ExitStack() as held:
+        stored = _stored(name)
+        if not (stored and folder and any(folder.glob(f"*/{name}.*.nbc"))):
+            # A second writer would change the file's date, and so void the first one's code.
+            held.enter_context(cache_lock(name))
+            stored = _stored(name)
+        path, text = stored or ("", request.source())
+        if folder and not stored:
+            try:
+                write_files({folder / f"{name}.py": text})
+                path = str(folder / f"{name}.py")
+            except OSError:
+                warn_of_unsaved_code()
+        # Numba's disk cache works only for a function of a module that has a file. The text is
+        # our generator's, and holds nothing of the user's but numbers.
+        module = sys.modules[name] = types.ModuleType(name)
+        module.__file__ = path or name
+        exec(compile(text, module.__file__, "exec"), vars(module))
+        return compile_callback(module.form, is_on_disk=bool(path))

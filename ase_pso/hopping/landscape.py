@@ -11,6 +11,7 @@ from ase_pso.calculator import PotentialCalculator
 from ase_pso.driver import digest
 from ase_pso.forcefield import ForceField
 from ase_pso.hopping.bodies import Bodies
+from ase_pso.hopping.virtual_sites import on_real_atoms
 from ase_pso.kernels import quench as lbfgs
 from ase_pso.kernels.angular_hessian import add_angular_hessian
 from ase_pso.kernels.forces import evaluate
@@ -18,10 +19,9 @@ from ase_pso.kernels.hessian import site_hessian
 from ase_pso.kernels.jit import direct
 from ase_pso.layouts.plain import Layout
 from ase_pso.parallel.stopping import poll
+from ase_pso.references.live import CalculatorError, computed, forget
 
-
-class CalculatorError(Exception):
-    """An outside calculator raised an exception, or gave a result that is not finite."""
+_RUNAWAY_FORCE = 200.0  # eV/Å
 
 
 class Quenched(NamedTuple):
@@ -114,6 +114,9 @@ class CompiledLandscape(Landscape):
         self._second_order = system._replace(**{name: getattr(second, name) for name in forms})
         self._quench: Any = None
         self._body_s = np.concatenate([bodies.body_n, bodies.body_n[system.ghosts[:, 1]]])
+        self._has_flexible_sites = any(
+            len(set(bodies.body_n[row[1 : 2 + row[0]]])) > 1 for row in system.ghosts
+        )
 
     def twin(self) -> "CompiledLandscape":
         bodies = self.bodies.twin()
@@ -158,11 +161,15 @@ class CompiledLandscape(Landscape):
         if curvature_kn.size:
             slopes = rho_slope_kns.reshape(-1, size)
             hessian += slopes.T @ (curvature_kn.reshape(-1, 1) * slopes)
-        return self._on_bodies(hessian) if self.bodies.molecules else hessian
+        gradient_s3 = system.gradient_n3
+        if self._has_flexible_sites:
+            hessian, gradient_s3 = on_real_atoms(system, hessian)
+        return self._on_bodies(hessian, gradient_s3) if self.bodies.molecules else hessian
 
-    def _on_bodies(self, hessian: Floats) -> Floats:
+    def _on_bodies(self, hessian: Floats, gradient_s3: Floats) -> Floats:
         """Return JᵀHJ, plus the work of the forces along the curved paths of turning sites."""
-        bodies, body_s, x_s3 = self.bodies, self._body_s, self._system.x_n3
+        bodies, sites = self.bodies, len(gradient_s3)
+        body_s, x_s3 = self._body_s[:sites], self._system.x_n3[:sites]
         arm_s3 = x_s3 - bodies.centres(x_s3[: len(bodies.body_n)])[body_s]
         turning = np.flatnonzero(body_s < len(bodies.molecules))
         turn_of = bodies.count + body_s[turning]
@@ -171,7 +178,7 @@ class CompiledLandscape(Landscape):
         jacobian[turning, :, turn_of] = np.cross(arm_s3[turning, None], np.eye(3))
         flat = jacobian.reshape(x_s3.size, bodies.size)
         reduced = flat.T @ hessian @ flat
-        work = arm_s3[turning, :, None] * self._system.gradient_n3[turning, None]
+        work = arm_s3[turning, :, None] * gradient_s3[turning, None]
         work = (work + np.swapaxes(work, 1, 2)) / 2 - np.einsum("saa,bc->sbc", work, np.eye(3))
         for first, block in zip(3 * turn_of, work, strict=True):
             reduced[first : first + 3, first : first + 3] += block
@@ -185,31 +192,31 @@ class CalculatorLandscape(Landscape):
         super().__init__(bodies, atoms.get_positions())
         self._atoms, self._tolerance = atoms.copy(), tolerance
         self._atoms.set_constraint()
-        self._atoms.calc = atoms.calc
+        self._calculator = atoms.calc
 
     def identity(self) -> str:
-        return calculator_identity(self._atoms.calc)
+        return calculator_identity(self._calculator)
 
     def forget(self) -> None:
-        getattr(self._atoms.calc, "reset", lambda: None)()
+        forget(self._calculator)
 
     def _evaluate(self, x_n3: Floats) -> tuple[float, Floats]:
         poll()
         # A code that works in a box needs the cluster to stay where the user put it.
         self._atoms.positions = x_n3 + (self.place - x_n3.mean(axis=0))
-        self.gradients += 1
-        try:
-            gradient_n3 = -np.array(self._atoms.get_forces(), dtype=float, order="C")
-            consistent = "free_energy" in getattr(self._atoms.calc, "results", ())
-            energy = float(self._atoms.get_potential_energy(force_consistent=consistent))
-        except Exception as error:  # a calculator may raise anything
-            # It may have stopped half set up, and would take the atoms for known next time.
+        results = self._computed()
+        # An SCF that starts from the last wave function may run away, and would then stay there.
+        if abs(results["forces"]).max() > _RUNAWAY_FORCE:
             self.forget()
-            cause = " ".join(str(error).split())[:200]
-            raise CalculatorError(f"{type(error).__name__}: {cause}") from error
-        if not np.isfinite(energy + gradient_n3.sum()):
-            raise CalculatorError("the energy or a force is not finite")
-        return energy, gradient_n3
+            results = self._computed()
+        return results["energy"], -results["forces"]
+
+    def _computed(self) -> dict[str, Any]:
+        self.gradients += 1
+        results = computed(self._calculator, self._atoms, ["forces"])
+        if "forces" not in results:
+            raise CalculatorError("it gives no forces")
+        return results
 
     def _minimise(self) -> int:
         for _ in range(self._most_calls):

@@ -30,6 +30,8 @@ class Modes:
     """
 
     def __init__(self, bodies: Bodies, x_n3: Floats, hessian: Floats) -> None:
+        if hessian.shape != (bodies.size, bodies.size):  # the kernel below checks no bounds
+            raise ValueError(f"a Hessian of shape {hessian.shape} for {bodies.size} coordinates")
         centres, root = bodies.centres(x_n3), np.sqrt(bodies.masses)[:, None]
         arms = centres - bodies.masses @ centres / bodies.masses.sum()
         motions = np.empty((6, bodies.count, 3))

@@ -3,8 +3,6 @@
 import warnings
 from collections.abc import Iterable
 from itertools import combinations_with_replacement
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -16,7 +14,6 @@ from ase_pso.errors import InputError, SearchWarning
 from ase_pso.hopping.bodies import Bodies, checked_molecules, constrained_molecules
 from ase_pso.hopping.landscape import CalculatorLandscape, CompiledLandscape, Landscape
 from ase_pso.neighbors import Topology, lengths, periodic_cell
-from ase_pso.parallel.ranks import Ranks
 from ase_pso.terms.collection import Terms
 
 # The array that numbers the rigid molecules, because extended XYZ cannot hold their constraints.
@@ -82,16 +79,6 @@ def prepare(
     if whole := [row for row in flexible if not any(own & set(row) for own in molecules)]:
         landscape.parts = Bodies(atoms, sorted(map(sorted, [*molecules, *whole])))
     return landscape, start
-
-
-def give_own_folder(calculator: Any, ranks: Ranks) -> None:
-    """Keep calculators that work through files from sharing one folder among the ranks."""
-    uses_files = any(hasattr(calculator, name) for name in ("write_input", "write_inputfiles"))
-    place = getattr(calculator, "directory", None)
-    folder = Path(place).resolve() if uses_files and place is not None else None
-    if ranks.gathered(folder).count(folder) > 1 and folder is not None:
-        calculator.directory = folder / f"rank-{ranks.rank}"
-        Path(calculator.directory).mkdir(parents=True, exist_ok=True)
 
 
 def _require_terms(terms: Terms, atoms: Atoms) -> None:

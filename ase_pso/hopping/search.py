@@ -9,14 +9,14 @@ from typing import IO, Any
 import numpy as np
 from ase import Atoms, units
 
+from ase_pso import limits
 from ase_pso.driver import Driver, OtherRunError
 from ase_pso.errors import InputError, SearchWarning, positive, whole
 from ase_pso.files import PathLike
-from ase_pso.hopping.landscape import CalculatorError
 from ase_pso.hopping.minima_files import write_minima
 from ase_pso.hopping.minimum import Harmonic, Minimum, checked_temperature
 from ase_pso.hopping.moves import Move
-from ase_pso.hopping.preparation import give_own_folder, prepare
+from ase_pso.hopping.preparation import prepare
 from ase_pso.hopping.settings import Settings, Tuning
 from ase_pso.hopping.summary import minima_rows
 from ase_pso.hopping.surveyor import Surveyor
@@ -24,6 +24,7 @@ from ase_pso.hopping.team import Stint, Team, from_version_1
 from ase_pso.hopping.thermodynamics import Thermodynamics
 from ase_pso.hopping.walk import COUNTS, Diary
 from ase_pso.parallel.threads import library_threads, thread_count
+from ase_pso.references.live import CalculatorError
 from ase_pso.text import html_table
 
 _LOG_EVERY = 1000  # steps, beside those that find a new best
@@ -100,7 +101,6 @@ class FreeEnergyBasinHopping(Driver):
             ranks.require_same({"cluster": atoms.numbers.tolist()})
             # A start that was drawn without a seed differs from rank to rank.
             atoms.positions = ranks.from_leader(atoms.get_positions)
-            give_own_folder(atoms.calc, ranks)
         self.atoms = atoms
         self._landscape, start = prepare(atoms, rigid, tolerance)
         usual = _MEET_SOONER if self._landscape.costly else _MEET_EVERY
@@ -298,7 +298,9 @@ def _dealt(physical: Any, metropolis: Any, walkers: int | None) -> tuple[list[fl
     lengths = {len(own) for own in lists}
     if 0 in lengths or len(lengths - {1}) > 1:
         raise InputError("give one temperature of each kind, or equally many of both")
-    count = max(lengths) if walkers is None else whole(walkers, "the number of walkers")
+    count = whole(
+        max(lengths) if walkers is None else walkers, "the number of walkers", most=limits.WALKERS
+    )
     if count < max(lengths):
         raise InputError(f"{max(lengths)} temperatures need at least as many walkers, not {count}")
     dealt = [[own[k % len(own)] for k in range(count)] for own in lists]

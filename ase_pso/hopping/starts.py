@@ -4,7 +4,8 @@ import numpy as np
 
 from ase_pso.arrays import Floats
 from ase_pso.hopping.bodies import Bodies
-from ase_pso.hopping.landscape import CalculatorError, Landscape
+from ase_pso.hopping.landscape import Landscape
+from ase_pso.references.live import CalculatorError
 
 
 def packing(count: int, rng: np.random.Generator) -> Floats:

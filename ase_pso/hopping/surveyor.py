@@ -8,11 +8,12 @@ from ase import Atoms
 from ase.data import covalent_radii, vdw_radii
 
 from ase_pso.arrays import Floats
-from ase_pso.hopping.landscape import CalculatorError, Landscape, Quenched
+from ase_pso.hopping.landscape import Landscape, Quenched
 from ase_pso.hopping.minimum import Minimum
 from ase_pso.hopping.modes import Modes
 from ase_pso.kernels.shapes import contacts, separate
 from ase_pso.parallel.threads import library_threads
+from ase_pso.references.live import CalculatorError
 from ase_pso.symmetry import centred, congruent, find_group
 
 CAUSES = ("failed", "collapsed", "fragmented", "unconverged", "saddle")

@@ -11,6 +11,7 @@ from typing import Any
 
 import tomli_w
 
+from ase_pso import limits
 from ase_pso.errors import InputError, located, unknown
 from ase_pso.files import PathLike, read_text
 from ase_pso.models.literature import SETS
@@ -54,7 +55,7 @@ SCHEMA: dict[str, Any] = {
 }
 _WORDS = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
 _WORDS |= {list: "a list", dict: "a table"}
-_NAME = r"""(?:[\w-]+|"[^"]*"|'[^']*')"""
+_NAME = r"""(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')"""
 _DOTTED = rf"{_NAME}(?:\s*\.\s*{_NAME})*"
 
 
@@ -151,6 +152,12 @@ def files_of(entry: Mapping[str, Any]) -> list[str]:
 
 def read_job(path: PathLike, schema: Any = SCHEMA) -> Job:
     text = read_text(path).replace("\xa0", " ")
+    # Python's reader of TOML needs memory in proportion to the square of a key's parts.
+    if long_key := re.search(rf"(?:\.[ \t]*{_NAME}[ \t]*){{{limits.PARTS_OF_A_KEY}}}", text):
+        raise InputError(
+            f"{path}: line {text.count(chr(10), 0, long_key.start()) + 1}: a key may have at most "
+            f"{limits.PARTS_OF_A_KEY} dotted parts"
+        )
     try:
         content = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

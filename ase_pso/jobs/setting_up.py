@@ -5,11 +5,12 @@ from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
 
+from ase_pso import limits
 from ase_pso.errors import InputError, located, unknown, whole
 from ase_pso.fitting.genetic import GeneticAlgorithm
 from ase_pso.fitting.measured import Measured
 from ase_pso.fitting.objective import Objective, prior_formula
-from ase_pso.fitting.optimizer import Optimizer
+from ase_pso.fitting.optimizer import Optimizer, checked_size
 from ase_pso.fitting.particle_swarm import ParticleSwarm
 from ase_pso.fitting.validation import check_folds
 from ase_pso.jobs.job import Job
@@ -47,11 +48,14 @@ class Setup:
             self._method = METHODS[method]
         for name in self._options.keys() - {"repulsive"}:
             with job.at("optimizer", name):
-                whole(self._options[name], name, least=0 if name == "seed" else 1)
+                if name == "seed":
+                    whole(self._options[name], name, least=0)
+                else:
+                    checked_size(self._options[name], name)
         self.members = job.get("uncertainty", {}).get("ensemble", 32)
         with job.at("uncertainty", "ensemble"):
             if self.members:
-                whole(self.members, "the size of the ensemble", least=2)
+                whole(self.members, "the size of the ensemble", 2, limits.ENSEMBLE)
         self._options.pop("seed", None)
         if "model" in job.content:
             with job.at("model"):

@@ -1,25 +1,20 @@
-"""How kernels are compiled, and where the compiled code is kept."""
+"""How kernels are compiled.
 
-import atexit
-import hashlib
+Two things here use private parts of Numba: loading from the cache without importing the compiler,
+and locking a kernel while it is compiled. If those parts change, we go on without either.
+"""
+
 import logging
-import os
-import shutil
-import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from functools import wraps
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
-from numba.core import event
-from numba.core.ccallback import CFunc
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
+from ase_pso.errors import InputError
+from ase_pso.kernels.cache import cache_folder, cache_lock, compiling_notice, warn_of_unsaved_code
 from ase_pso.kernels.calling import FORM_SIGNATURE
 from ase_pso.parallel.launch import leads
 
@@ -36,78 +31,74 @@ _EXACT["forceinline"] = True
 _REORDERED = _EXACT | {"fastmath": {"contract", "reassoc", "nsz"}, "_nrt": False}
 
 
-@cache
-def cache_folder() -> Path:
-    """Return a writable folder that belongs to this version of the kernels and the generator.
+# What a change in Numba's private parts would raise.
+_CHANGED = (ImportError, AttributeError, TypeError)
+_has_said_so = False
 
-    Numba notices a change in a function's own file only. A folder named by a hash of all the
-    sources cannot go stale, and works for a read-only install.
-    """
-    package = Path(__file__).parent.parent
-    digest = hashlib.sha256(f"{numba.__version__} {sys.version}".encode())
-    for path in sorted([*package.glob("kernels/*.py"), *package.glob("formulas/*.py")]):
-        digest.update(path.read_bytes())
-    try:
-        root = os.environ.get("ASE_PSO_CACHE") or (
-            Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ase-pso"
-        )
-        folder = Path(root).absolute() / digest.hexdigest()[:16]
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, RuntimeError):
-        logging.getLogger("ase_pso").warning(
-            "No writable cache folder, so every run compiles anew. Set ASE_PSO_CACHE to one."
-        )
-        folder = Path(tempfile.mkdtemp(prefix="ase-pso-"))
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
+
+def _say_that_we_compile() -> None:
+    """Say once why nothing seems to happen."""
+    global _has_said_so
+    if not _has_said_so and leads():
+        _has_said_so = True
+        logging.getLogger("ase_pso").warning(compiling_notice())
+
+
+def _refuse_to_interpret(*_: Any) -> NoReturn:
+    raise InputError(
+        "NUMBA_DISABLE_JIT is set, but our kernels use machine instructions and cannot run "
+        "without being compiled; unset it"
+    )
 
 
 @contextmanager
-def _our_cache() -> Iterator[None]:
-    # Numba reads this setting when it decorates a function; other packages keep their own.
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
+def _our_cache() -> Iterator[bool]:
+    """Yield whether there is a cache. Numba reads its place when it decorates a function."""
+    previous, folder = numba.config.CACHE_DIR, cache_folder()
+    numba.config.CACHE_DIR = str(folder or previous)
     try:
-        yield
+        yield folder is not None
     finally:
-        numba.config.CACHE_DIR = previous
+        numba.config.CACHE_DIR = previous  # other packages keep their own
 
 
-@contextmanager
-def cache_lock(name: str) -> Iterator[None]:
-    """Keep other processes from compiling this function at the same time.
+def _make_forgiving(disk: Any, on_miss: Callable[[], bool]) -> None:
+    """Let a function's cache load quickly, and take a damaged file or a full disk for a miss.
 
-    They would each spend the time and memory, and number the files of different signatures alike.
+    If ``on_miss`` returns True, the cache is asked once more.
     """
-    with ExitStack() as stack:
-        with suppress(ImportError, OSError):  # Windows and some network disks have no such lock
-            import fcntl
-
-            lock = stack.enter_context(open(cache_folder() / f"{name}.lock", "w"))
-            fcntl.flock(lock, fcntl.LOCK_EX)
-        yield
-
-
-def _quick_loader(disk: Any) -> Callable[[Any, Any], Any]:
-    """Return ``disk.load_overload`` without its import of all that Numba can compile.
-
-    That takes longer than a small fit, and Numba does it anyway before it compiles.
-    """
+    ordinary_load, save, flush = disk.load_overload, disk.save_overload, disk.flush
 
     def load(signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        with disk._guard_against_spurious_io_errors():
+        # The ordinary way first imports all that Numba can compile, which outlasts a small fit.
+        with suppress(Exception):
+            from numba.core.runtime import rtsys
+
+            rtsys.initialize(context)
             return disk._load_overload(signature, context)
+        with suppress(Exception):
+            return ordinary_load(signature, context)
+        with suppress(OSError):  # unpickling a damaged file may have raised anything
+            flush()
+        return None
 
-    return load
+    def load_or_wait(signature: Any, context: Any) -> Any:
+        found = load(signature, context)
+        return load(signature, context) if found is None and on_miss() else found
+
+    def save_if_possible(*arguments: Any) -> None:
+        try:
+            save(*arguments)
+        except Exception:  # it reads the index first, which may be the damaged one
+            warn_of_unsaved_code()
+
+    disk.load_overload, disk.save_overload = load_or_wait, save_if_possible
 
 
-def kernel(function: Function) -> Function:
-    """Compile on first use, release the GIL, and keep the result on disk."""
-    with _our_cache():
-        compiled = numba.njit(function, cache=True, nogil=True, no_cfunc_wrapper=True, **_REORDERED)
-    disk, locks = compiled._cache, list[ExitStack]()
-    compile_signature, load, save = compiled.compile, _quick_loader(disk), disk.save_overload
+def _lock_while_compiling(compiled: Any, name: str) -> None:
+    from numba.core.compiler_lock import global_compiler_lock
+
+    compile_signature, locks = compiled.compile, list[ExitStack]()
 
     def compile_alone(signature: Any) -> Any:
         with global_compiler_lock, ExitStack() as held:
@@ -115,20 +106,26 @@ def kernel(function: Function) -> Function:
             held.callback(locks.pop)
             return compile_signature(signature)
 
-    def load_or_lock(*arguments: Any) -> Any:
+    def lock() -> bool:
         # Only a miss takes the lock, so that many ranks can load a warm cache at once.
-        if (found := load(*arguments)) is None:
-            _Notice.give()
-            locks[-1].enter_context(cache_lock(f"{function.__module__}.{function.__name__}"))
-            found = load(*arguments)
-        return found
+        _say_that_we_compile()
+        if locks:
+            locks[-1].enter_context(cache_lock(name))
+        return True
 
-    def save_if_possible(*arguments: Any) -> None:
-        with suppress(OSError):  # a full disk costs the next run time, and this one nothing
-            save(*arguments)
+    _make_forgiving(compiled._cache, lock)
+    compiled.compile = compile_alone
 
-    compiled.compile, disk.load_overload = compile_alone, load_or_lock
-    disk.save_overload = save_if_possible
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, release the GIL, and keep the result on disk."""
+    if numba.config.DISABLE_JIT:
+        return cast(Function, wraps(function)(lambda *_: _refuse_to_interpret()))
+    options = {"nogil": True, "no_cfunc_wrapper": True, **_REORDERED}
+    with _our_cache() as has_cache:
+        compiled = numba.njit(function, cache=has_cache, **options)
+    with suppress(*_CHANGED):
+        _lock_while_compiling(compiled, f"{function.__module__}.{function.__name__}")
     return cast(Function, compiled)
 
 
@@ -137,6 +134,8 @@ def direct(compiled: Function, *example: Any) -> Function:
 
     That check takes as long as the forces of a small cluster, if an argument is a ``System``.
     """
+    if numba.config.DISABLE_JIT:
+        _refuse_to_interpret()
     return cast(Function, cast(Any, compiled).compile(tuple(map(numba.typeof, example))))
 
 
@@ -158,36 +157,25 @@ def scalar(function: Function) -> Function:
     return cast(Function, numba.njit(function, **_EXACT))
 
 
-def compile_callback(function: Callable[..., None]) -> Any:
-    """Compile a form as a C function, or load it from the disk."""
-    with _our_cache():
-        signature = FORM_SIGNATURE.args, FORM_SIGNATURE.return_type
-        callback: Any = CFunc(function, signature, locals={}, options=dict(_EXACT))
-        callback.enable_caching()
-    callback._cache.load_overload = _quick_loader(callback._cache)
-    callback.compile()
-    return callback
+def compile_callback(function: Callable[..., None], is_on_disk: bool) -> Any:
+    """Compile a form as a C function, or load it from the cache if its source is in a file."""
+    if numba.config.DISABLE_JIT:
+        _refuse_to_interpret()
 
+    def announce() -> bool:
+        _say_that_we_compile()
+        return False
 
-class _Notice(event.Listener):
-    """Says once why nothing seems to happen."""
+    with _our_cache() as has_cache:
+        if is_on_disk and has_cache:
+            with suppress(*_CHANGED):
+                from numba.core.ccallback import CFunc
 
-    said = False
-
-    @classmethod
-    def give(cls) -> None:
-        if not cls.said and leads():
-            cls.said = True
-            logging.getLogger("ase_pso").warning(
-                "Compiling kernels. This happens once; later runs load them from the cache."
-            )
-
-    def on_start(self, started: Any) -> None:
-        if (started.data["dispatcher"].py_func.__module__ or "").startswith("ase_pso"):
-            self.give()
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _Notice())
+                signature = FORM_SIGNATURE.args, FORM_SIGNATURE.return_type
+                callback: Any = CFunc(function, signature, locals={}, options=dict(_EXACT))
+                callback.enable_caching()
+                _make_forgiving(callback._cache, announce)
+                callback.compile()
+                return callback
+        announce()
+        return numba.cfunc(FORM_SIGNATURE, **_EXACT)(function)

@@ -7,6 +7,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import vdw_radii
 
+from ase_pso import limits
 from ase_pso.errors import InputError, whole
 from ase_pso.hopping.bodies import Bodies, constrained_molecules
 from ase_pso.hopping.building import parts_of
@@ -68,7 +69,7 @@ def _dimers(atoms: Atoms) -> Iterator[Atoms]:
         for pair in combinations_with_replacement(sorted(atoms.symbols.species()), 2):
             if atoms.symbols.count(pair[0]) > (pair[0] == pair[1]):
                 ends = np.array([[0, 0, 0], [0, 0, share * bond_length(*pair)]])
-                yield at(Atoms(pair), ends, "dimer")
+                yield at(Atoms(pair, cell=atoms.cell), ends, "dimer")
 
 
 def _clusters(atoms: Atoms, rng: np.random.Generator) -> Iterator[Atoms]:
@@ -141,7 +142,7 @@ def first_frames(
         flexible: Rattle the atoms of molecules too.
     """
     atoms, rng = start_of(start), np.random.default_rng(rng)
-    count = whole(count, "the number of frames")
+    count = whole(count, "the number of frames", most=limits.FIRST_FRAMES)
     bodies = bodies_of(atoms)
     if atoms.pbc.any():
         frames = list(islice(_strained(atoms, rng), count))

@@ -1,6 +1,7 @@
 """Reference results: each computed once, stored at once, and counted against the budget."""
 
 import hashlib
+import json
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,10 +13,12 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from ase_pso.errors import InputError, described
+from ase_pso.errors import InputError
 from ase_pso.learning.offline import Queue
+from ase_pso.parallel.ase_world import serial_ase
 from ase_pso.parallel.ranks import Ranks
 from ase_pso.parallel.stopping import poll
+from ase_pso.references.live import CalculatorError, computed, forget
 
 FORMAT_VERSION = 1
 
@@ -46,14 +49,18 @@ class Labels:
 
     def __init__(self, path: Path | None, source: Any, identity: str, ranks: Ranks) -> None:
         self._path, self._source, self._ranks, self._identity = path, source, ranks, identity
+        self._settings = _nested_settings(source)
         self.known: dict[str, Label] = ranks.from_leader(self._read)
 
     @contextmanager
     def _database(self) -> Iterator[Any]:
         try:
-            with ase.db.connect(
-                str(self._path), type="db", serial=True, use_lock_file=False
-            ) as opened:
+            with (
+                serial_ase(),
+                ase.db.connect(
+                    str(self._path), type="db", serial=True, use_lock_file=False
+                ) as opened,
+            ):
                 yield opened
         except sqlite3.Error as error:
             raise InputError(f"{self._path}: {error}") from None
@@ -76,6 +83,11 @@ class Labels:
                         f"{self._path}: holds the results of another calculator, "
                         f"{theirs.removesuffix(' []')}"
                     )
+                if self._settings and row.data.get("settings", self._settings) != self._settings:
+                    raise InputError(
+                        f"{self._path}: holds the results of another calculator, with "
+                        f"{row.data['settings']}"
+                    )
                 atoms = row.toatoms()
                 atoms.info["config_type"] = row.config_type
                 if "molecule" in row.data:
@@ -88,6 +100,8 @@ class Labels:
         if self._path is None or not self._ranks.leads:
             return
         data: dict[str, Any] = {"calculator": self._identity}
+        if self._settings:
+            data["settings"] = self._settings
         if label.failure:
             data["failure"] = label.failure
         if "molecule" in label.atoms.arrays:
@@ -105,21 +119,12 @@ class Labels:
                 database.delete([row.id for row in database.select(failed=True)])
 
     def _computed(self, structure: Atoms, properties: Sequence[str]) -> Label:
-        atoms, calculator = structure.copy(), self._source
         # So that a result does not depend on the one before, which another rank may have had.
-        getattr(calculator, "reset", lambda: None)()
-        atoms.calc, offered = calculator, getattr(calculator, "implemented_properties", properties)
-        getters = {"forces": atoms.get_forces, "stress": atoms.get_stress}
+        forget(self._source)
         try:
-            results = {n: get() for n, get in getters.items() if n in properties and n in offered}
-            energy = atoms.get_potential_energy()
-            # With smeared electrons, the forces belong to the free energy.
-            results["energy"] = getattr(calculator, "results", {}).get("free_energy", energy)
-        except Exception as error:  # a calculator may raise anything
-            return Label(structure.copy(), described(error))
-        if getattr(calculator, "converged", True) is False:
-            return Label(structure.copy(), "the calculation did not converge")
-        return _checked(structure, results)
+            return _checked(structure, computed(self._source, structure, properties))
+        except CalculatorError as error:
+            return Label(structure.copy(), str(error))
 
     def get(self, structures: Sequence[Atoms], properties: Sequence[str], step: int) -> list[Label]:
         """Return a label for each structure. A Queue raises WaitingError if it lacks some."""
@@ -143,6 +148,14 @@ class Labels:
                 assert label is not None
                 self._store(key, label, step)
         return [self.known[key] for key in keys]
+
+
+def _nested_settings(source: Any) -> str:
+    """Return the lists and dicts, such as k-points, that a calculator's identity leaves out."""
+    if not hasattr(source, "todict"):
+        return ""
+    nested = {k: v for k, v in source.todict().items() if isinstance(v, list | tuple | dict)}
+    return json.dumps(nested, sort_keys=True, skipkeys=True, default=lambda _: "…")
 
 
 def _checked(structure: Atoms, results: dict[str, Any]) -> Label:

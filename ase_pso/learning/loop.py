@@ -17,7 +17,7 @@ from ase_pso.errors import InputError, SearchWarning, positive, whole
 from ase_pso.files import PathLike
 from ase_pso.hopping.landscape import calculator_identity
 from ase_pso.hopping.minimum import checked_temperature
-from ase_pso.hopping.preparation import give_own_folder, give_shape
+from ase_pso.hopping.preparation import give_shape
 from ase_pso.learning.exploring import Surface
 from ase_pso.learning.first_data import bodies_of, start_of
 from ase_pso.learning.labels import Labels
@@ -103,8 +103,6 @@ class ActiveLearning(Driver):
         self._trainer = Trainer(self.model, self.atoms, bool(repulsive), threads, ranks)
         if place is not None:
             ranks.from_leader(lambda: place.mkdir(parents=True, exist_ok=True))
-        if ranks.size > 1:
-            give_own_folder(calculator, ranks)
         source = Queue(place) if calculator is None and place else calculator
         self.reference = "offline" if calculator is None else calculator_identity(calculator)
         self._labels = Labels(place and place / "labels.db", source, self.reference, ranks)

@@ -44,7 +44,7 @@ class Trainer:
         self.fragments = []
         if not model.offsets:
             for members in (bodies.members[k] for k in np.unique(bodies.types)):
-                alone = Atoms(start.numbers[members], start.positions[members])
+                alone = Atoms(start.numbers[members], start.positions[members], cell=start.cell)
                 self.fragments.append(at(alone, centred(alone.positions), "fragment"))
         self.zeros: dict[str, float] = {}
 

@@ -16,6 +16,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from ase_pso import limits
 from ase_pso.errors import whole
 from ase_pso.parallel.launch import launch
 from ase_pso.parallel.stopping import deadline, set_deadline
@@ -36,7 +37,7 @@ def thread_count(requested: int | None, neighbours: int | None = None) -> int:
     neighbours = neighbours or launch().on_node
     share, setting = max(1, len(cores()) // neighbours), os.environ.get("OMP_NUM_THREADS", "")
     if requested is not None:
-        wanted = whole(requested, "threads")
+        wanted = whole(requested, "threads", most=limits.THREADS)
     else:
         wanted = (int(setting) if setting.isdecimal() else 0) or share
     return min(wanted, share) if max(neighbours, launch().size) > 1 else wanted

@@ -8,6 +8,7 @@ from typing import Any
 from ase import Atoms
 
 from ase_pso.errors import InputError, described
+from ase_pso.parallel.ase_world import serial_ase
 from ase_pso.references.keys import has_results
 from ase_pso.references.parsed import IN_EV_AND_ANGSTROM, LeftOut, Parsed, ReadOptions
 
@@ -16,7 +17,7 @@ from ase_pso.references.parsed import IN_EV_AND_ANGSTROM, LeftOut, Parsed, ReadO
 def calling_ase() -> Iterator[None]:
     """Turn whatever a reader of ASE raises into an InputError, and keep its warnings back."""
     try:
-        with warnings.catch_warnings():
+        with serial_ase(), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
     except MemoryError:

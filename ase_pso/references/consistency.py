@@ -17,6 +17,7 @@ from ase_pso.units import ENERGY_UNITS, GPA, LENGTH_UNITS, NOBLE
 # The trapezoidal rule holds between frames whose atoms move by fewer Å, or whose strain is less.
 _CLOSE, _CLOSE_STRAIN = 0.15, 0.03
 _IN_BOHR = 1.55, 2.4  # bonds of 0.8 to 1.25 times the sum of the covalent radii
+_IN_NM = 0.2
 _SAMPLED_FRAMES, _SAMPLED_ATOMS = 12, 500
 _FACTORS = {
     "forces": {
@@ -126,6 +127,11 @@ def _odd_bonds(references: Sequence[Reference]) -> Iterator[str]:
         yield (
             f"nearest neighbours are {ratio:.1f} times as far apart as a bond is long; if the "
             "lengths are in bohr, say so with --length-unit"
+        )
+    if ratio < _IN_NM:
+        yield (
+            f"nearest neighbours are only {ratio:.2f} times as far apart as a bond is long; if the "
+            "lengths are in nm, say so with --length-unit"
         )
     stretch_p, push_p = np.hstack([found_2p for _, found_2p in found])
     size = np.linalg.norm(stretch_p) * np.linalg.norm(push_p)

@@ -9,12 +9,15 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
+from ase_pso import limits
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError, finite, located
 from ase_pso.neighbors import lengths, pairs_within, periodic_cell
+from ase_pso.references.live import CalculatorError, computed
 
 TARGETS = ("energy", "forces", "stress")
 OVERLAP = 0.1  # Å; far below any bond, even on a repulsive wall
+_IN_NM = "if the lengths are in nm, say so with --length-unit"
 
 
 class Origin(NamedTuple):
@@ -95,15 +98,17 @@ def _results(atoms: Atoms) -> dict[str, Any]:
     if calculator is None:
         return {}
     if not isinstance(calculator, SinglePointCalculator):
-        offered = calculator.implemented_properties
-        return {name: calculator.get_property(name, atoms) for name in names if name in offered}
+        try:
+            return computed(calculator, atoms, names)
+        except CalculatorError as error:
+            raise InputError(f"the calculator failed ({error})") from error
     stored = calculator.atoms
     for name in ("positions", "numbers", "cell"):
         now, then = getattr(atoms, name)[:], getattr(stored, name)[:]
         if now.shape != then.shape or abs(now - then).max() > 1e-10:
             raise InputError(f"the {name} changed after the results were stored")
     results = dict(calculator.results)
-    if "free_energy" in results:
+    if results.get("free_energy") is not None:
         results["energy"] = results["free_energy"]  # which the forces are the derivatives of
     return {name: results[name] for name in names if name in results}
 
@@ -128,13 +133,22 @@ def _check_geometry(atoms: Atoms) -> None:
     if not len(atoms):
         raise InputError("has no atoms")
     cell = periodic_cell(atoms)
+    if atoms.pbc.all() and (volume := atoms.cell.volume / len(atoms)) < limits.LEAST_VOLUME:
+        raise InputError(
+            f"an atom has only {volume:.2g} Å³, so {_IN_NM}; "
+            "otherwise check the cutoff and the cell"
+        )
     # A smaller radius would only cost time, in more and emptier cells.
     pairs = pairs_within(atoms.positions, cell, 1.0)
     r_p = lengths(pairs.vectors(atoms.positions, cell))
     if len(r_p) and r_p.min() < OVERLAP:
         p = r_p.argmin()
+        is_tiny = len(atoms) > 2 and np.ptp(atoms.positions, axis=0).max() < 0.5 * len(atoms) ** (
+            1 / 3
+        )
+        hint = f"; {_IN_NM}" if is_tiny else ""
         first, second = sorted((pairs.i_p[p], pairs.j_p[p]))
-        raise InputError(f"atoms {first} and {second} overlap, {r_p[p]:.3g} Å apart")
+        raise InputError(f"atoms {first} and {second} overlap, {r_p[p]:.3g} Å apart{hint}")
 
 
 def data_hash(references: Sequence[Reference]) -> str:

@@ -75,7 +75,7 @@ def read_references(
     keys = (energy_key, forces_key, stress_key, virial_key, weight_key)
     of_stress = (stress_unit, stress_sign, stress_order)
     options = ReadOptions(*keys, energy_unit, length_unit, species, *of_stress)
-    files, frames = each_run_once(list(expanded(paths))), []
+    files, frames = each_run_once(list(expanded(paths))), list[Atoms]()
     is_one_file = len(files) == 1
     while files:
         path, wanted = files.pop(0)

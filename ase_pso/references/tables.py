@@ -62,10 +62,14 @@ def read_table(text: str) -> Table:
         raise InputError("the file holds no rows of numbers")
     prose = " ".join(cell for row in above for cell in row if cell)
     # A column may be empty in some rows or in all, with or without a title and a last separator.
-    filled = max(_filled(row) for _, row in rows)
-    titles = [row for row in above if filled <= len(row) and _filled(row) <= len(rows[0][1])]
-    titles = [row for row in titles if _filled(row) >= min(filled, _filled(rows[0][1]))] or titles
-    width = min(filled, len(rows[0][1]))
+    width = min(max(_filled(row) for _, row in rows), len(rows[0][1]))
+    titles = [
+        row
+        for row in above
+        if len(row) >= width
+        and (_filled(row) <= len(rows[0][1]) or all(_named(row[:width], what) for what in _NAMES))
+    ]
+    titles = [row for row in titles if _filled(row) >= _filled(rows[0][1])] or titles
     rows = [(line, row[: max(width, _filled(row))]) for line, row in rows]
     *earlier, header = [row[:width] for row in titles] or [[]]
     units = [cell.strip("()[]-") for cell in header]  # a dash stands for no unit
@@ -107,6 +111,12 @@ def column_unit(
     return units.pop() if units else None
 
 
+def _named(titles: list[str], what: str) -> list[int]:
+    """Return the columns whose titles say that they are a distance, or an energy."""
+    words = (re.findall("[a-z]+", re.split(r"[(\[/]", title.lower())[0]) for title in titles)
+    return [k for k, found in enumerate(words) if set(found) & set(_NAMES[what])]
+
+
 def _column(table: Table, what: str, chosen: str | None, usual: int) -> int:
     titles = [title.lower() for title in table.header]
     if chosen is not None:
@@ -114,11 +124,7 @@ def _column(table: Table, what: str, chosen: str | None, usual: int) -> int:
             if chosen.lower() in (title, re.split(r"\s*[(\[]", title)[0]):
                 return k
         raise unknown("column", chosen, table.header)
-    named = [
-        k
-        for k, title in enumerate(titles)
-        if set(re.findall(r"[a-z]+", re.split(r"[(\[/]", title)[0])) & set(_NAMES[what])
-    ]
+    named = _named(table.header, what)
     if len(named) == 1 or table.width == 2:
         return named[0] if len(named) == 1 else usual
     hint = "choose with --energy-key" if what == "energy" and titles else f"head it {what!r}"

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms, units
 
+from ase_pso import limits
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError, located, whole
 from ase_pso.forcefield import ForceField
@@ -101,7 +102,7 @@ def remeasured(potential: Potential, atoms: Atoms, samples: Samples) -> tuple[Fl
 
 
 def checked_steps(steps: int) -> int:
-    return whole(steps, "the number of steps", least=EVERY * BLOCKS)
+    return whole(steps, "the number of steps", EVERY * BLOCKS, limits.SAMPLER_STEPS)
 
 
 def sample_states(

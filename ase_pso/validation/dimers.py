@@ -92,7 +92,7 @@ def main_well(r: Floats, energy: Floats, usual: float) -> int | None:
 def _judged(title: str, r: Floats, energy: Floats, usual: float) -> Iterator[Finding]:
     """Look inwards from the main well, or without one from where the atoms would touch."""
     well = main_well(r, energy, usual)
-    start = int(np.searchsorted(r, usual)) if well is None else well
+    start = min(int(np.searchsorted(r, usual)), len(r) - 1) if well is None else well
     below = np.flatnonzero(energy[:start] < energy[start] - _RIPPLE)
     inner = [k for k in minima_of(energy) if k < start and r[k] < 0.7 * usual]
     if not len(below) and not inner:

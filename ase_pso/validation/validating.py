@@ -8,13 +8,16 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers, reference_states
 
+from ase_pso import limits
 from ase_pso.arrays import Floats
+from ase_pso.calculator import PotentialCalculator
 from ase_pso.errors import InputError, finite, positive, unknown, whole
 from ase_pso.model import Model, as_potential
 from ase_pso.models.naming import bond_length
 from ase_pso.parallel.ranks import Ranks, ranks_of, side_by_side
 from ase_pso.parallel.threads import thread_count
 from ase_pso.potential import Potential
+from ase_pso.references.live import CheckedCalculator
 from ase_pso.sampling.dynamics import UnstableError
 from ase_pso.terms.collection import Terms
 from ase_pso.validation import clusters, heat, solids
@@ -73,7 +76,7 @@ def validate(
     own = as_potential(potential)
     if crystal is not None and crystal not in ELEMENTAL | BINARY:
         raise unknown("crystal structure", crystal, ELEMENTAL | BINARY)
-    whole(atoms, "the number of atoms", least=32)
+    whole(atoms, "the number of atoms", 32, limits.VALIDATION_ATOMS)
     whole(rng, "the seed", least=0)
     for value, what in (
         (liquid_K, "the temperature"),
@@ -178,6 +181,8 @@ def _second(against: Any, potential: Potential) -> tuple[Any, str | None]:
     if not hasattr(calculator, "get_potential_energy"):
         raise InputError(f"against must be a potential or an ASE calculator, not {against!r:.40}")
     name = against.name if isinstance(against, Potential) else type(against).__name__
+    if not isinstance(calculator, PotentialCalculator):
+        calculator = CheckedCalculator(calculator)
     for symbol in potential.species if not potential.terms.molecules else ():
         try:
             calculator.get_potential_energy(Atoms(symbol))

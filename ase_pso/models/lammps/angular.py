@@ -187,8 +187,8 @@ def vashishta_of_file(text: str, species: Species) -> Model:
     for i, j in combinations_with_replacement(symbols, 2):
         for name in ("H", "eta", "lambda1", "D", "lambda4", "W", "rc"):
             _same_both_ways(entries, i, j, name)
-        products = (entries[key]["Zi"] * entries[key]["Zj"] for key in ((i, j, j), (j, i, i)))
-        _same(*products, f"the charges of {i} {j} {j} and {j} {i} {i}")
+        first, second = (entries[key]["Zi"] * entries[key]["Zj"] for key in ((i, j, j), (j, i, i)))
+        _same(first, second, f"the charges of {i} {j} {j} and {j} {i} {i}")
         if entries[i, j, j]["rc"] > 0:
             stems = "H eta Zi Zj lambda1 D lambda4 W rc"
             names = named(entries[i, j, j], stems, suffix(symbols, i, j))

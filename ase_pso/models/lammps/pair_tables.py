@@ -35,7 +35,7 @@ def sections_of(text: str) -> dict[str, Section]:
             size = count_of(settings[1], "a number of points", 5)
             spacing = next((word for word in settings if word in ("R", "RSQ")), None)
             ends = numbers(settings[settings.index(spacing) + 1 :][:2], 2) if spacing else None
-        rows = []
+        rows: list[list[float]] = []
         while len(rows) < size:
             line, words = next(lines, (0, []))
             if len(words) < 4:

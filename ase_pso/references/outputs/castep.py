@@ -64,7 +64,8 @@ def _step(cell: str, positions: str, step: str, converged: bool, may_be_cut: boo
         cell=table(rows(cell, cell.rindex(_CELL), r"-?\d"), 3),
         pbc=True,
     )
-    results, remarks = _energies(step), ()
+    results = _energies(step)
+    remarks: tuple[str, ...] = ()
     if forces := re.search(r"\* (\w+ )*Forces \*", step):
         lines = [line.strip("* ") for line in rows(step, forces.end(), r"\* +[A-Z]\S* +\d+ ")]
         if any("cons'd" in line for line in lines):
