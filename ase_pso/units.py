@@ -29,8 +29,8 @@ _SPELLINGS = {
     "Rydberg": "ry ryd",
     "kcal/mol": "kcal",
     "kJ/mol": "kj",
-    "mHa": "meh mhartree",
-    "cm⁻¹": "1cm wavenumber wavenumbers",
+    "mHa": "mh meh mhartree",
+    "cm⁻¹": "1cm cm1 wavenumber wavenumbers",
     "Å": "a aa ang angstrom angstroms ångström",
     "bohr": "a0 au bohrs",
 }
@@ -48,6 +48,14 @@ def unit_name(text: object, known: Mapping[str, float]) -> str:
         if plain(text) in (plain(name), *_SPELLINGS.get(name, "").split()):
             return name
     raise unknown("unit", text, known)
+
+
+def known_unit(text: object, known: Mapping[str, float]) -> str | None:
+    """Return the name in ``known`` of a unit, or None if the text is no such unit."""
+    try:
+        return unit_name(text, known)
+    except InputError:
+        return None
 
 
 def force_unit(text: object) -> float:

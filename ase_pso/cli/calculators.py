@@ -13,7 +13,7 @@ from typing import Any
 from ase_pso.cli.settings import assignment
 from ase_pso.errors import InputError, described, located, unknown
 from ase_pso.parallel.ase_world import serial_ase
-from ase_pso.references.live import uses_files
+from ase_pso.references.live import keep_options, uses_files
 
 _TBLITE = "tblite.ase:TBLite"
 # By itself tblite prints every SCF, and its forces are too noisy for a quench to converge.
@@ -37,7 +37,7 @@ def named_calculator(given: str, options: Sequence[str] = ()) -> Any:
     make = (
         _imported(_TBLITE if is_tblite else given) if is_tblite or ":" in given else _of_ase(given)
     )
-    if is_tblite or ":" not in given:
+    if is_tblite or getattr(make, "__module__", "").startswith("ase."):
         _check_names(make, settings)
     try:
         with serial_ase():
@@ -51,6 +51,7 @@ def named_calculator(given: str, options: Sequence[str] = ()) -> Any:
         ) from None
     if not hasattr(calculator, "get_potential_energy"):
         raise InputError(f"{given} is not an ASE calculator")
+    keep_options(calculator, settings)
     return calculator
 
 

@@ -333,8 +333,8 @@ def _check_formulas(model: Model, free: Sequence[str], with_slopes: bool) -> Non
 
 def _refuse_the_cutoff(model: Model, references: Sequence[Reference]) -> None:
     """Raise the error for data that have no pair within the cutoff, if they have any at all."""
-    if bonds := bond_lengths(references):
-        reach = max(model.terms.reach.values())
+    reach = max(model.terms.reach.values(), default=np.inf)
+    if np.isfinite(reach) and (bonds := bond_lengths(references)):
         raise InputError(
             f"no two atoms of the data are within the cutoff of {reach:g} Å, for neighbours "
             f"are about {min(bonds.values()):.2f} Å apart; choose a longer one"

@@ -18,7 +18,7 @@ from ase_pso.learning.offline import Queue
 from ase_pso.parallel.ase_world import serial_ase
 from ase_pso.parallel.ranks import Ranks
 from ase_pso.parallel.stopping import poll
-from ase_pso.references.live import CalculatorError, computed, forget
+from ase_pso.references.live import CalculatorError, computed, forget, kept_options
 
 FORMAT_VERSION = 1
 
@@ -151,11 +151,13 @@ class Labels:
 
 
 def _nested_settings(source: Any) -> str:
-    """Return the lists and dicts, such as k-points, that a calculator's identity leaves out."""
-    if not hasattr(source, "todict"):
+    """Return what a calculator's identity leaves out: k-points and other lists, and options."""
+    if isinstance(source, Queue):
         return ""
-    nested = {k: v for k, v in source.todict().items() if isinstance(v, list | tuple | dict)}
-    return json.dumps(nested, sort_keys=True, skipkeys=True, default=lambda _: "…")
+    listed = source.todict() if hasattr(source, "todict") else {}
+    settings = {k: v for k, v in listed.items() if isinstance(v, list | tuple | dict)}
+    settings |= {k: v for k, v in kept_options(source).items() if k not in listed}
+    return json.dumps(settings, sort_keys=True, skipkeys=True, default=lambda _: "…")
 
 
 def _checked(structure: Atoms, results: dict[str, Any]) -> Label:

@@ -136,7 +136,16 @@ class Round:
         wanted = max(9, unknowns) if plan.trainer.rigid else 9  # without forces, one number a call
         count = min(wanted, max(self._left // 3, 3))
         labelled = self._label(first_frames(plan.start, count, self._rng, flexible=self._flexible))
-        if sum(atoms is not None and len(atoms) == len(plan.start) for atoms in labelled) < 2:
+
+        def are_too_few() -> bool:
+            return sum(a is not None and len(a) == len(plan.start) for a in labelled) < 2
+
+        # An SCF may fail on a random structure. If the calculator works at all, try others.
+        for _ in range(self._left):
+            if are_too_few() and any(labelled):
+                others = first_frames(plan.start, 1, self._rng, flexible=self._flexible)
+                labelled += self._label(others)
+        if are_too_few():
             causes = (plan.labels.known[key].failure for key in reversed(self.record.asked))
             cause = next(filter(None, causes), "")
             plan.labels.forget_failures()

@@ -16,6 +16,7 @@ from ase_pso.units import ENERGY_UNITS, LENGTH_UNITS, unit_name
 
 # The names of the atomic numbers, positions, energies and forces.
 _REVISED, _SGDML = ("nuclear_charges", "coords", "energies", "forces"), ("z", "R", "E", "F")
+_CELLS = {"lattice", "lattices", "cell", "cells", "box", "boxes"}
 _ASSUMED = "the file states no unit, so kcal/mol is assumed as in MD17; say so with --energy-unit"
 
 
@@ -29,7 +30,7 @@ def is_md17(path: str) -> bool:
 
 
 def _arrays(path: str) -> dict[str, np.ndarray]:
-    wanted = {*_REVISED, *_SGDML, "e_unit", "r_unit", "lattice", "cell"}
+    wanted = {*_REVISED, *_SGDML, "e_unit", "r_unit", *_CELLS}
     raw = read_bytes(path, named=False)
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
@@ -52,7 +53,7 @@ def _arrays(path: str) -> dict[str, np.ndarray]:
 def read_md17(path: str, options: ReadOptions) -> Iterator[Parsed]:
     arrays = _arrays(path)
     layout = next((names for names in (_REVISED, _SGDML) if set(names[:2]) <= arrays.keys()), None)
-    if layout is None or arrays.keys() & {"lattice", "cell"}:
+    if layout is None or arrays.keys() & _CELLS:
         raise InputError(
             f"an archive must hold a molecule without a cell, as {', '.join(_REVISED)} or as "
             f"{', '.join(_SGDML)}; convert any other to extended XYZ"
@@ -76,9 +77,12 @@ def read_md17(path: str, options: ReadOptions) -> Iterator[Parsed]:
         ("length", "r_unit", LENGTH_UNITS),
     ):
         if key in arrays:
-            units[what] = unit_name(arrays[key].astype(str), known)
+            units[what] = unit_name(" ".join(arrays[key].astype(str).flat), known)
+    chosen = {*layout[2:]} & arrays.keys() & {options.energy_key or "", options.forces_key or ""}
     is_assumed = layout is _SGDML and "e_unit" not in arrays and not options.energy_unit
     for index in range(len(positions)):
         frame = {name: values[index] for name, values in results.items()}
+        # The arrays may also be chosen by their own names.
+        frame |= {key: arrays[key][index] for key in chosen}
         atoms = Atoms(numbers.astype(int), positions[index])
         yield Parsed(f"frame {index}", atoms, frame, "MD17 arrays", units, (_ASSUMED,) * is_assumed)

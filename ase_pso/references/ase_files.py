@@ -1,5 +1,6 @@
 """Files that are handed to ``ase.io.read``."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,8 +9,10 @@ from typing import Any
 from ase import Atoms
 
 from ase_pso.errors import InputError, described
+from ase_pso.files import read_text
 from ase_pso.parallel.ase_world import serial_ase
 from ase_pso.references.keys import has_results
+from ase_pso.references.outputs.steps import UNFINISHED
 from ase_pso.references.parsed import IN_EV_AND_ANGSTROM, LeftOut, Parsed, ReadOptions
 
 
@@ -65,12 +68,27 @@ def read_with_ase(path: str, options: ReadOptions) -> Iterator[Parsed | LeftOut]
     format = _format(path)
     images = (_database_frames if format in ("db", "json") else ase_frames)(path, format)
     frames = [_parsed(f"frame {index}", atoms, options) for index, atoms in enumerate(images)]
+    if format == "qbox":
+        frames = list(map(_in_atomic_units, frames))
     # After a relaxation, some programs print the last structure again without its results.
     are_labelled = [has_results(frame, options) for frame in frames]
     for frame, is_labelled in zip(frames, are_labelled, strict=True):
         yield (
             frame if is_labelled or not any(are_labelled) else LeftOut("a structure has no results")
         )
+    # ASE drops the last step of these files unless a blank line closes it.
+    if format in ("castep-geom", "castep-md") and not re.search(r"\n\s*\n\s*\Z", read_text(path)):
+        yield LeftOut(UNFINISHED)
+
+
+def _in_atomic_units(frame: Parsed) -> Parsed:
+    """Return a frame of Qbox, whose numbers ASE passes on without converting them."""
+    results = {name: frame.results[name] for name in ("energy", "forces")}
+    remark = "the stress of Qbox is not read"
+    remarks = (remark,) if "stress" in frame.results else ()
+    atoms = Atoms(frame.atoms.numbers, frame.atoms.positions, cell=frame.atoms.cell, pbc=True)
+    units = {"energy": "Hartree", "length": "bohr"}
+    return Parsed(frame.place, atoms, results, "Qbox output", units, remarks)
 
 
 def _parsed(place: str, atoms: Atoms, options: ReadOptions) -> Parsed:

@@ -40,6 +40,13 @@ def read_dump(text: str, options: ReadOptions) -> Iterator[Parsed | LeftOut]:
                     raise InputError(f"cut off before the last of its {size} atoms")
                 yield LeftOut("the run is unfinished")
                 return
+            if len(lines) > 8 + size:
+                raise InputError(f"has {len(lines) - 8} rows for {counted(size, 'atom')}")
+            if not re.search(r"( [pfsm]{2}){3}\s*$", lines[3]):
+                raise InputError(
+                    "BOX BOUNDS does not say which directions are periodic; add the three "
+                    "flags, such as pp pp pp"
+                )
             atoms, results, columns = _frame(lines, options)
         is_doubtful = not options.species and atoms.symbols.species() == {"C"}
         source = f"LAMMPS dump with {', '.join(columns)}"
@@ -54,6 +61,7 @@ def _frame(lines: list[str], options: ReadOptions) -> tuple[Atoms, dict[str, Any
             raise InputError(f"row {k} has {counted(len(row), 'value')} for {len(columns)} columns")
     values = dict(zip(columns, zip(*rows, strict=True), strict=True))
     values["element"] = tuple(_elements(values, options))
+    values.pop("type", None)  # which may be labels
     values.pop("mass", None)  # or ASE would guess the elements from it
     body = [" ".join(row) for row in zip(*values.values(), strict=True)]
     frame = ["ITEM: TIMESTEP", *lines[:7], f"ITEM: ATOMS {' '.join(values)}", *body, ""]
@@ -72,6 +80,8 @@ def _frame(lines: list[str], options: ReadOptions) -> tuple[Atoms, dict[str, Any
 def _elements(values: dict[str, tuple[str, ...]], options: ReadOptions) -> list[str]:
     """Return the elements of the dump, unless they are LAMMPS's default, C, or only labels."""
     named = list(values.get("element", ()))
+    if "type" in values and all(map(atomic_numbers.get, values["type"])):  # they are type labels
+        return list(values["type"])
     are_elements = named and all(map(atomic_numbers.get, named))
     if are_elements and not (options.species and set(named) == {"C"}):
         return named

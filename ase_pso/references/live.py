@@ -1,6 +1,6 @@
 """Asking another program's ASE calculator for results, in one way wherever we do it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from ase_pso.references.outputs.programs import PROGRAMS, program_of
 from ase_pso.references.outputs.steps import UNCONVERGED
 
 _MOVED = "the calculator moved the atoms; ask it for a single point"
+_OF_THE_MACHINE = ("command", "directory", "label", "profile", "txt", "verbosity", "device")
 _SAME_PLACE = 1e-4  # Å; a file may round the positions
 
 
@@ -30,6 +31,17 @@ class CalculatorError(CalculationFailed):
 
 def uses_files(calculator: Any) -> bool:
     return any(hasattr(calculator, name) for name in ("write_input", "write_inputfiles"))
+
+
+def keep_options(calculator: Any, options: Mapping[str, Any]) -> None:
+    """Note what a calculator was made with, for its ``todict`` may not tell."""
+    kept = {name: value for name, value in options.items() if name not in _OF_THE_MACHINE}
+    with suppress(AttributeError):  # its class has slots
+        calculator._ase_pso_options = kept
+
+
+def kept_options(calculator: Any) -> dict[str, Any]:
+    return dict(getattr(calculator, "_ase_pso_options", {}))
 
 
 def _calculators_in(calculator: Any) -> list[Any]:

@@ -116,6 +116,7 @@ def _within(folder: str) -> Iterator[str]:
     paths = [os.path.join(folder, name) for name in names]
     formats = {path: format_of(path) for path in paths if os.path.isfile(path)}
     plain = [_PACKED.sub("", name).lower() for name in names]
+    readable = {name for path, name in zip(paths, plain, strict=True) if formats.get(path)}
     for path, name in zip(paths, plain, strict=True):
         if os.path.isdir(path) and not os.path.islink(path):
             yield from _within(path)
@@ -125,5 +126,19 @@ def _within(folder: str) -> Iterator[str]:
         elif formats.get(path) == "npz":  # which may hold anything
             if is_md17(path):
                 yield path
-        elif formats.get(path) not in (None, "pickle") and not _REPEATS.get(name, set()) & {*plain}:
+        elif formats.get(path) == "xyz":
+            if not _is_only_a_structure(path):
+                yield path
+        elif formats.get(path) not in (None, "pickle") and readable.isdisjoint(
+            _REPEATS.get(name, ())
+        ):
             yield path
+
+
+def _is_only_a_structure(path: str) -> bool:
+    """Tell whether an XYZ file is the input of a run: one frame that has no room for results."""
+    lines = read_text(path, most=_HEAD).strip().split("\n")
+    if len(lines) < 3 or lines[0].strip() != str(len(lines) - 2):
+        return False
+    keys = {key.lower() for key in re.findall(r"(\w+)\s*=", lines[1])}
+    return keys <= {"lattice", "properties", "pbc"} and len(lines[2].split()) == 4

@@ -40,8 +40,8 @@ _REFUSED = {
     "cp2k-frc": "this file holds forces; name the -pos- file, and this one is read with it",
     "cp2k-vel": "this file holds velocities; name the -pos- file",
 }
-# In eV/Å³. The typical stress of a file is doubtful above 240 GPa, and refused above 8,000 GPa.
-_DOUBTFUL_STRESS, _IMPOSSIBLE_STRESS = 1.5, 50.0
+# In eV/Å³. The typical stress of a file is doubtful above 240 GPa, and refused above 160 TPa.
+_DOUBTFUL_STRESS, _IMPOSSIBLE_STRESS = 1.5, 1000.0
 
 
 def read_references(
@@ -122,7 +122,7 @@ def _frames(
     must_have_frames: bool,
 ) -> list[Atoms]:
     """Convert the wanted frames of one file, and warn once of each thing that is amiss in it."""
-    if not found:
+    if not found and must_have_frames:
         raise InputError("the file holds no frames")
     usable = [(index, frame) for index, frame in enumerate(found) if isinstance(frame, Parsed)]
     left_out: dict[str, list[int]] = {}
@@ -146,6 +146,7 @@ def _frames(
         f"{cause}, so {_named(indices)} {'is' if len(indices) == 1 else 'are'} left out"
         for cause, indices in left_out.items()
     ]
+    messages += [] if found else ["the file holds no frames, so it is left out"]
     messages += [f"{remark} ({_named(sorted(indices))})" for remark, indices in remarked.items()]
     if usable and not (options.stress_unit or usable[0][1].units.get("stress")):
         messages += _stress_complaints(frames)

@@ -10,7 +10,7 @@ from ase import Atoms
 from ase_pso.errors import InputError, located, unknown
 from ase_pso.references.parsed import Parsed, ReadOptions
 from ase_pso.text import cells, counted, is_number, number, numbers
-from ase_pso.units import ENERGY_UNITS, LENGTH_UNITS, unit_name
+from ase_pso.units import ENERGY_UNITS, LENGTH_UNITS, known_unit
 
 _NAMES = {
     "distance": ("r", "d", "dist", "distance", "separation", "bond", "length"),
@@ -20,8 +20,11 @@ _NAMES = {
 
 # Those spellings that cannot be another word in a title.
 _IN_PROSE = re.compile(
-    r"(?i)(?<![a-z])(kcal|kj|hartrees?|rydberg|m?ev|cm\^?[-−]1|a\.u\.|bohrs?|angstroms?|nm)(?![a-z])"
+    r"(?i)(?<![a-z])(kcal|kj|hartrees?|rydbergs?|m?ev|cm\^?[-−]1|a\.u\.|bohrs?|angstroms?|nm"
+    r"|(?-i:m?Ha|m?Eh|Ry|(?<=in )pm|(?<=E in )K|(?<=nergy in )K|(?<=nergies in )K))(?![a-z])"
 )
+# A title may end in a unit that we lack, or in a multiple of one that we have.
+_OTHER_UNIT = re.compile(r"(?:[/_(\[] ?(?:[az]?J|cal)|\b(?:10\^|10\*\*|1e)[-−+]?\d[^)\]]*)[)\]]?$")
 
 
 class Table(NamedTuple):
@@ -73,20 +76,13 @@ def read_table(text: str) -> Table:
     rows = [(line, row[: max(width, _filled(row))]) for line, row in rows]
     *earlier, header = [row[:width] for row in titles] or [[]]
     units = [cell.strip("()[]-") for cell in header]  # a dash stands for no unit
-    if earlier and all(_known(cell, ENERGY_UNITS | LENGTH_UNITS) for cell in units if cell):
+    if earlier and all(known_unit(cell, ENERGY_UNITS | LENGTH_UNITS) for cell in units if cell):
         header = [f"{n} ({u})" if u else n for n, u in zip(earlier[-1], units, strict=True)]
     if any(len(own) != width for _, own in rows):  # which a later message will name
         return Table(header, rows, prose)
     used = [k for k in range(width) if any(own[k] for _, own in rows)]
     rows = [(line, [own[k] for k in used]) for line, own in rows]
     return Table(header and [header[k] for k in used], rows, prose)
-
-
-def _known(text: str, known: dict[str, float]) -> str | None:
-    try:
-        return unit_name(text, known)
-    except InputError:
-        return None
 
 
 def column_unit(
@@ -97,13 +93,16 @@ def column_unit(
     title = table.header[column] if table.header else ""
     bracketed = re.findall(r"[(\[]\s*([^)\]]+?)\s*[)\]]", title)
     endings = [title[found.end() :] for found in re.finditer(r"[/_ ]", title)]
-    for text in (*bracketed, *endings):
-        if unit := _known(text, known):
+    for text in () if _OTHER_UNIT.search(title) else (*bracketed, *endings):
+        if unit := known_unit(text, known):
             return unit
     if given is not None:
         return None
-    units = {unit for word in _IN_PROSE.findall(table.prose) if (unit := _known(word, known))}
+    words = _IN_PROSE.findall(re.sub("(?i)atomic units", "a.u.", table.prose))
+    units = {unit for word in words if (unit := known_unit(word, known))}
     strange = [text for text in bracketed if text.lower() not in _NAMES["distance"]]
+    if other := _OTHER_UNIT.search(title):
+        units, strange = set(), [other[0].strip("/_()[] ")]
     if len(units) > 1 or (strange and not units):
         found = " or ".join(sorted(units)) or repr(strange[0])
         how = how or f"with --{what}-unit"

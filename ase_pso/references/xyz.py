@@ -20,6 +20,11 @@ _HIDDEN = "hidden_"
 _SPELLING = {"lattice": "Lattice", "properties": "Properties", "pbc": "pbc"}
 _SPELLING |= {"stress": f"{_HIDDEN}stress", "virial": f"{_HIDDEN}virial"}
 _FIXED = re.compile(rf"(?<!\S)({'|'.join(_SPELLING)})(?=\s*=)", re.I)
+_UNIT_AFTER_ENERGY = re.compile(
+    r"energy\s*=\s*[-+.\de]+\s+[(\[]?(hartrees?|ha|eh|a\.u\.|(?-i:au)|ry|rydberg|mev|k(?:cal|j)/mol)"
+    r"[)\]]?(?!\S)(?!\s*=)",
+    re.I,
+)
 
 
 def xyz_frames(text: str) -> Iterator[tuple[str, Atoms]]:
@@ -72,6 +77,8 @@ def _comment(line: str) -> dict[str, Any]:
     if not re.search(r"=\s*'", line):  # ASE would take an apostrophe to open a quotation
         line = re.sub(r"(?<!\\)'", r"\\'", line)
     info: dict[str, Any] = key_val_str_to_dict(line)
+    if stated := _UNIT_AFTER_ENERGY.search(line):
+        info.setdefault("energy_unit", stated[1])
     if isinstance(info.get("Properties"), str):
         words = info["Properties"].split(":")
         words[::3] = [

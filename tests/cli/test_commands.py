@@ -125,7 +125,7 @@ def test_models(name, capsys):
         ([*FIT, "--cutoff", "-1"], "positive"),
         ([*FIT, "--seed", "-1"], "seed"),
         ([*FIT, "--out", "cu.xyz"], "it is a file"),
-        (["evaluate", "cu.xyz", ARGON], "cu.xyz: line 2: not valid JSON"),
+        (["evaluate", "cu.xyz", ARGON], "cu.xyz: neither a potential.json nor"),
         (["evaluate", "sutton-chen-copper", ARGON], "no terms for Ar"),
         (["models", "mors"], "did you mean 'morse'"),
     ],
@@ -134,7 +134,7 @@ def test_bad_input_gets_one_line(arguments, cause, tmp_path, capsys):
     (tmp_path / "cu.xyz").write_text("1\nenergy=1\nCu 0 0 0\n")
     assert main(arguments) == 2
     *warnings, line = capsys.readouterr().err.splitlines()
-    assert cause in line and all(other.startswith("warning") for other in warnings)
+    assert cause in line and all(other.startswith(("warning", "Compiling")) for other in warnings)
     assert [path.name for path in tmp_path.iterdir()] == ["cu.xyz"]
 
 
@@ -174,7 +174,7 @@ def test_too_few_data_warn(tmp_path, capsys):
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_keeps_the_best_so_far(stop):
-    endless = [*COMMAND, *FIT, "--starts", "100000000"]
+    endless = [*COMMAND, *FIT, "--starts", "1000000"]
     with subprocess.Popen(
         endless, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as run:

@@ -112,7 +112,7 @@ def test_a_list_that_would_not_fit_is_refused_under_a_cap(frames, copies, cutoff
         text=True,
     )
     assert done.returncode == 2 and re.fullmatch(
-        r"ase-pso: error: .* pairs .*cutoff.*\n", done.stderr
+        r"ase-pso: error: .* (pairs|neighbours)\b.*cutoff.*\n", done.stderr
     )
 
 

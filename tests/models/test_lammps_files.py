@@ -9,7 +9,7 @@ import pytest
 from ase import Atoms
 from systems import crystal, diamond
 
-from ase_pso import InputError, read_potential
+from ase_pso import DataWarning, InputError, read_potential
 from ase_pso.cli.main import main
 from ase_pso.models.naming import bond_length
 
@@ -93,6 +93,7 @@ def test_a_table_may_be_infinite_at_zero(start_lammps, tmp_path):
     assert found == pytest.approx(expected, abs=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:no table is named")
 def test_an_uneven_pair_table_has_its_listed_energies(start_lammps):
     path = FOLDER / "W_He_JW2013.table"
     _, r, energy, _ = map(float, re.search(r"\n200 .*", path.read_text())[0].split())
@@ -112,3 +113,20 @@ def test_eam_fs_under_the_wrong_name_is_refused(start_lammps, tmp_path):
     (tmp_path / "a.eam.alloy").write_text((FOLDER / "AlFe_mm.eam.fs").read_text())
     with pytest.raises(InputError, match=r"a.eam.alloy: line \d+"):
         read_potential(tmp_path / "a.eam.alloy")
+
+
+def test_a_pair_has_one_table(tmp_path):
+    def energy(*sections, head=""):
+        rows = "".join(f"{k} {k}.0 {{0}} 0\n" for k in range(1, 7))
+        text = "".join(f"{name}\nN 6\n\n{rows.format(value)}\n" for name, value in sections)
+        (tmp_path / "a.table").write_text(head + text)
+        dimer = Atoms("Cu2", [(0, 0, 0), (0, 0, 2.5)])
+        return read_potential(tmp_path / "a.table").calculator().get_potential_energy(dimer)
+
+    assert energy(("Cu-Cu", -1), ("Cu-Cu", -2)) == pytest.approx(-1)  # as in LAMMPS
+    with pytest.raises(InputError, match="2 tables are named for Cu–Cu"):
+        energy(("Cu-Cu_1", -1), ("Cu-Cu_2", -2))
+    with pytest.warns(DataWarning, match="no table is named for Ag–Cu"):
+        energy(("Cu-Cu", -1), ("Ag-Ag", -2))
+    with pytest.raises(InputError, match="must be metal, not real"):
+        energy(("Cu-Cu", -1), head="\n# UNITS: real\n")

@@ -157,6 +157,10 @@ def test_the_command_line_takes_any_class(capsys):
         (["--calculator=absent:Class"], "cannot load absent:Class"),
         (["--calculator=builtins:dict"], "is not an ASE calculator"),
         (["--calculator=emt", "--calculator-option=kpts=[1,"], "write a list"),
+        (
+            ["--calculator=ase.calculators.lj:LennardJones", "--calculator-option=sigam=2"],
+            "'sigma'",
+        ),
         (["--potential=sutton-chen-copper", options[0]], "needs a calculator"),
     ):
         assert main([*command, *wrong]) == 2 and message in capsys.readouterr().err
@@ -170,6 +174,20 @@ def test_labels_of_other_k_points_are_not_mixed_in():
     assert learning([2, 2, 2]).calls
     with pytest.raises(InputError, match=r"another calculator, with .*\[2, 2, 2\]"):
         learning([4, 4, 4])
+
+
+def test_labels_made_with_other_options_are_not_mixed_in(capsys):
+    Path("scaled.py").write_text(
+        "from ase.calculators.emt import EMT\n"
+        "class Scaled(EMT):\n"
+        "    def __init__(self, scale):\n"
+        "        super().__init__()\n"
+        "        self.scale = scale\n"
+    )
+    learn = ["learn", "Cu3", "--model=morse", "--temperature=0", "--calculator=scaled:Scaled"]
+    assert main([*learn, "--budget=10", "--calculator-option=scale=1"]) == 0
+    assert main([*learn, "--budget=20", "--calculator-option=scale=2"]) == 2
+    assert 'another calculator, with {"scale": 1}' in capsys.readouterr().err
 
 
 def on_two_ranks(mpiexec, program, *arguments):

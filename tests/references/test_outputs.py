@@ -190,3 +190,38 @@ def test_a_cp2k_trajectory_takes_its_cell_and_its_verdicts_from_the_output(cases
             frames = read_references(name)
         assert energies(frames) == pytest.approx([-14.445425, -14.53246])
         assert frames[1].cell.lengths() == pytest.approx(3.56) and frames[1].pbc.all()
+
+
+def test_each_step_of_a_long_cp2k_run_gets_its_own_forces(text_of):
+    """Among thousands of steps, some agree in their energy to six decimals, and two do in all."""
+    text = text_of("cp2k-output/cp2k.out")
+    output = text[: text.index("  *** SCF run")].replace("ENERGY_FORCE", "MD")
+    totals, positions = np.random.default_rng(0).normal(-192.3, 1e-4, 1000), ""
+    totals[500] = totals[3]
+    for k, energy in enumerate(totals):
+        output += f" ENERGY| Total FORCE_EVAL ( QS ) energy [a.u.]: {energy:.15f}\n\n"
+        output += " ATOMIC FORCES in [a.u.]\n\n" + f" 1 1 Cu {k * 1e-5:.8f} 0.0 0.0\n" * 2
+        positions += (
+            f" 2\n i = {k}, time = 0.0, E = {energy:.10f}\n Cu 0.0 0.0 0.0\n Cu 0.0 0.0 2.0\n"
+        )
+    Path("sample-pos-1.xyz").write_text(positions)
+    forces = [atoms.get_forces()[0, 0] for atoms in read(output + " PROGRAM ENDED AT\n")]
+    assert forces == pytest.approx(np.arange(1000) * 1e-5 * units.Hartree / units.Bohr)
+
+
+def test_an_excited_state_of_orca_is_pointed_out(text_of):
+    text = text_of("orca-scan/scan.out")
+    with pytest.warns(DataWarning, match="excited"):
+        read(text.replace("FINAL SINGLE", "RHF EOM-CCSD CALCULATION\nFINAL SINGLE"))
+
+
+def test_what_else_lies_in_a_runs_folder_costs_no_frame(text_of):
+    text = text_of("vasp4/OUTCAR")
+    expected = energies(read(text))
+    files = {"a/OUTCAR": text, "a/vasprun.xml": "", "a/start.xyz": "1\n\nCu 0 0 0\n"}
+    files |= {"b/OUTCAR": "".join(text.splitlines(keepends=True)[:3])}
+    for name, content in files.items():
+        Path("runs", name).parent.mkdir(parents=True, exist_ok=True)
+        Path("runs", name).write_text(content)
+    with pytest.warns(DataWarning, match="b/OUTCAR: .* left out"):
+        assert energies(read_references("runs")) == expected

@@ -1,14 +1,17 @@
 """The files of LAMMPS's ``pair_style table``."""
 
 import re
+import warnings
+from collections import Counter
 from collections.abc import Iterable
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 from ase.data import atomic_numbers
 
 from ase_pso.arrays import Floats
-from ase_pso.errors import InputError, located
+from ase_pso.errors import DataWarning, InputError, located
 from ase_pso.formulas.tables import Table
 from ase_pso.model import Model
 from ase_pso.models.lammps.labels import Species, chosen_labels, near
@@ -26,7 +29,7 @@ class Section(NamedTuple):
 
 
 def sections_of(text: str) -> dict[str, Section]:
-    lines, sections = worded_lines(text, "#"), {}
+    lines, sections = worded_lines(text, "#"), dict[str, Section]()
     for line, (name, *_) in lines:
         line, settings = next(lines, (line, []))
         with located(f"line {line}"):
@@ -49,7 +52,7 @@ def sections_of(text: str) -> dict[str, Section]:
         first = int(not np.isfinite(energy[0]))  # the energy may diverge at r = 0
         if not (np.diff(r) > 0).all() or not np.isfinite(energy[first:] + r[first:]).all():
             raise InputError(f"{name[:40]!r} needs increasing distances, and finite energies")
-        sections[name] = Section(r[first:], energy[first:])
+        sections.setdefault(name, Section(r[first:], energy[first:]))  # as LAMMPS takes the first
     return sections
 
 
@@ -62,7 +65,22 @@ def read_pair_tables(text: str, species: Species) -> Model:
             raise InputError(f"the table {name[:40]!r} must be named by its elements, as in Cu-Ag")
         named.append(((pair[1], pair[2]), section, float(section.r[-1])))
     symbols = chosen_labels((symbol for pair, _, _ in named for symbol in pair), species)
-    return tabulated_pairs(entry for entry in named if set(entry[0]) <= symbols.keys())
+    named = [entry for entry in named if set(entry[0]) <= symbols.keys()]
+    # Our own export overlays the tables of one pair, and writes none for a pair without a term.
+    if "from ase-pso" not in text.partition("\n")[0]:
+        _check_one_table_a_pair(Counter(tuple(sorted(entry[0])) for entry in named), symbols)
+    return tabulated_pairs(named)
+
+
+def _check_one_table_a_pair(counts: Counter[tuple[str, ...]], symbols: Iterable[str]) -> None:
+    for pair in combinations_with_replacement(sorted(symbols), 2):
+        if counts[pair] > 1:
+            raise InputError(
+                f"{counts[pair]} tables are named for {'–'.join(pair)}; keep the one that is meant"
+            )
+        if not counts[pair]:
+            message = f"no table is named for {'–'.join(pair)}, so that pair has no energy"
+            warnings.warn(message, DataWarning, stacklevel=2)
 
 
 def tabulated_pairs(entries: Iterable[tuple[tuple[str, str], Section, float]]) -> Model:

@@ -50,7 +50,7 @@ def read_lammps_potential(path: PathLike, species: Species) -> Potential | None:
 
 
 def _in_metal_units(text: str) -> str:
-    units = re.search(r"UNITS:\s*(\w+)", text.partition("\n")[0])
+    units = re.search(r"UNITS:\s*(\w+)", text.lstrip().partition("\n")[0])
     if units and units[1] != "metal":
         raise InputError(f"the units must be metal, not {units[1]}")
     return text

@@ -33,14 +33,14 @@ from ase_pso.references.outputs.steps import (
     table,
 )
 from ase_pso.references.species import element_of
-from ase_pso.text import numbers, worded_lines
+from ase_pso.text import is_number, number, numbers, worded_lines
 from ase_pso.units import STRESS_UNITS
 
 SIGN = r"CP2K\| version string"
 TRAJECTORY = re.compile(r"(.+)-(pos|frc|vel)-(\d+)\.xyz(\.gz|\.bz2|\.xz)?")
 _ENERGY = r"ENERGY\| Total FORCE_EVAL \(.*?\) energy \S+"
 _COMMENT = r"i = *(\d+),(?: time = *\S+,)? E = *(\S+)"
-_SAME_ENERGY = 9  # decimals, in Hartree; a trajectory has ten
+_SAME_ENERGY = 1e-10  # Hartree; a trajectory has ten decimals
 
 
 class _Calculation(NamedTuple):
@@ -151,19 +151,32 @@ def trajectory_steps(path: Path, may_lack_cell: bool) -> Iterator[StepReader]:
                 if len(words) == 12:  # or the run was stopped in the middle of this line
                     with located(f"line {line}"):
                         cells[words[0]] = np.reshape(numbers(words[2:11], 9), (3, 3))
-    calculations = {
-        round(_energy(calculation), _SAME_ENERGY - 3 * is_coarse): calculation
-        for output in _outputs(path)
-        for calculation in _calculations(read_text(output))
-        for is_coarse in (True, False)
-    }
+    calculations = [
+        calculation for output in _outputs(path) for calculation in _calculations(read_text(output))
+    ]
     if not (cells or calculations or may_lack_cell):
         raise InputError(
             f"the cell is unknown; put {project}-{replica}.cell or CP2K's output beside this "
             "file, or give --energy-key E if it holds a molecule"
         )
-    for frame in _xyz_frames(read_text(path, named=False)):
-        yield partial(_trajectory_step, frame, forces, cells, calculations)
+    frames = _xyz_frames(read_text(path, named=False))
+    for frame, calculation in zip(frames, _matched(frames, calculations), strict=True):
+        yield partial(_trajectory_step, frame, forces, cells, calculation, bool(calculations))
+
+
+def _matched(frames: list[str], calculations: list[_Calculation]) -> Iterator[_Calculation | None]:
+    """Yield the calculation that has the energy of each frame; of several, the next in order."""
+    energies = np.array([_energy(calculation) for calculation in calculations])
+    order = np.argsort(energies)
+    ascending, last = energies[order], -1
+    for frame in frames:
+        printed = _label(frame)[1]
+        energy = number(printed) if is_number(printed) else np.inf
+        low, high = np.searchsorted(ascending, [energy - _SAME_ENERGY, energy + _SAME_ENERGY])
+        same = sorted(order[low:high])
+        if same:
+            last = next((index for index in same if index > last), same[-1])
+        yield calculations[last] if same else None
 
 
 def _outputs(trajectory: Path) -> Iterator[Path]:
@@ -192,7 +205,8 @@ def _trajectory_step(
     frame: str,
     forces: dict[tuple[str, str], str],
     cells: dict[str, Floats],
-    calculations: dict[float, _Calculation],
+    calculation: _Calculation | None,
+    has_output: bool,
 ) -> Step:
     step, printed = _label(frame)
     labels, positions = _columns(frame)
@@ -202,8 +216,6 @@ def _trajectory_step(
     )
     results: dict[str, Any] = {}
     remarks: tuple[str, ...] = ()
-    keys = (round(energy, digits) for digits in (_SAME_ENERGY, _SAME_ENERGY - 3))
-    calculation = next((calculations[key] for key in keys if key in calculations), None)
     if calculation is not None:
         results = _results(calculation, len(atoms))
         atoms.cell, atoms.pbc = _cell(calculation.header)
@@ -211,7 +223,7 @@ def _trajectory_step(
         remarks = ("no output of CP2K beside this file says whether the SCF converged",)
     if step in cells:
         atoms.cell, atoms.pbc = cells[step], atoms.pbc if calculation else True
-    elif calculation is None and (cells or calculations):
+    elif calculation is None and (cells or has_output):
         raise InputError("neither the .cell file nor the output has this step")
     elif calculation is None:
         remarks += ("the cell is unknown, so the frames are read as molecules",)

@@ -22,6 +22,9 @@ from ase_pso.references.outputs.steps import (
 )
 from ase_pso.references.species import element_of
 
+# After these methods, the final energy is that of a root and not of the ground state.
+_EXCITED = r"DE\(CIS\) *=|(EOM-\S+|ADC2|ROCIS) CALCULATION"
+
 
 def steps(text: str) -> Iterator[StepReader]:
     for step in pieces(text, r"CARTESIAN COORDINATES \(ANGSTROEM\)")[1:]:
@@ -49,7 +52,7 @@ def _step(step: str) -> Step:
     if found := list(re.finditer("CARTESIAN GRADIENT|The final MP2 gradient", step)):
         gradient = table(rows(step, found[0].end(), r"\d+( +\S+)? *:"), len(lines))
         results["forces"] = gradient[is_atom] * (-Hartree / Bohr)
-    return Step(atoms, results, (EXCITED,) if re.search(r"DE\(CIS\) *=", scf) else ())
+    return Step(atoms, results, (EXCITED,) if re.search(_EXCITED, scf) else ())
 
 
 def _real_atoms(step: str, lines: list[str]) -> np.ndarray:

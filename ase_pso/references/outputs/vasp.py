@@ -80,7 +80,7 @@ def _symbols(header: str) -> list[str]:
     # The list of potentials is printed twice; the titles only with a high NWRITE.
     labels = re.findall(r"TITEL *= *\S+ +(\S+)", header)
     labels = labels or re.findall(r"POTCAR: +\S+ +(\S+)", header)[: len(sizes)]
-    if not sizes or len(labels) != len(sizes) or sum(sizes) > 10**7:
+    if not sizes or len(labels) != len(sizes) or sum(sizes) > 10**6:
         raise InputError(
             "the header does not list all elements and their numbers; read vasprun.xml"
         )
