@@ -3,42 +3,37 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ase_pso.parallel.failure import guard_job
+from ase_pso.runtime.failure import guard_job
 from ase_pso.version import __version__
 
 if TYPE_CHECKING:
     from ase_pso import models, moves
+    from ase_pso.active_learning.first_data import first_frames
+    from ase_pso.active_learning.loop import ActiveLearning
     from ase_pso.errors import CoverageWarning, DataWarning, FitWarning, InputError, SearchWarning
-    from ase_pso.export.lammps import export_lammps
     from ase_pso.fitting.frame_sets import FrameSet
-    from ase_pso.fitting.genetic import GeneticAlgorithm
     from ase_pso.fitting.measured import Measured
     from ase_pso.fitting.objective import Objective
-    from ase_pso.fitting.optimizer import Optimizer
-    from ase_pso.fitting.particle_swarm import ParticleSwarm
-    from ase_pso.fitting.strategy import Strategy
-    from ase_pso.fitting.validation import cross_validate
+    from ase_pso.fitting.optimizers.genetic import GeneticAlgorithm
+    from ase_pso.fitting.optimizers.optimizer import Optimizer
+    from ase_pso.fitting.optimizers.particle_swarm import ParticleSwarm
+    from ase_pso.fitting.optimizers.strategy import Strategy
+    from ase_pso.fitting.uncertainty.cross_validation import cross_validate
     from ase_pso.hopping.building import random_cluster
     from ase_pso.hopping.minima_files import read_minima
     from ase_pso.hopping.minimum import Minimum
     from ase_pso.hopping.search import FreeEnergyBasinHopping
     from ase_pso.hopping.thermodynamics import Thermodynamics
-    from ase_pso.learning.first_data import first_frames
-    from ase_pso.learning.loop import ActiveLearning
-    from ase_pso.model import Model
+    from ase_pso.io.export.lammps import export_lammps
+    from ase_pso.io.readers.reading import read_references
+    from ase_pso.md.building import liquid_box
+    from ase_pso.md.running import sample_states
+    from ase_pso.md.state import State
     from ase_pso.models.loading import read_potential
-    from ase_pso.parameters import Parameter
-    from ase_pso.potential import Potential
-    from ase_pso.references.comparison import evaluate, relative_force_errors
-    from ase_pso.references.reading import read_references
-    from ase_pso.references.selection import train_test_split, widest_spread
-    from ase_pso.refinement.optimizer import EnsembleRefinement
-    from ase_pso.report.pages import write_report
-    from ase_pso.sampling.building import liquid_box
-    from ase_pso.sampling.running import sample_states
-    from ase_pso.sampling.state import State
-    from ase_pso.symmetry import PointGroup, point_group
-    from ase_pso.terms import (
+    from ase_pso.potential.model import Model
+    from ase_pso.potential.parameters import Parameter
+    from ase_pso.potential.potential import Potential
+    from ase_pso.potential.terms import (
         Angle,
         Bond,
         BondOrder,
@@ -50,7 +45,12 @@ if TYPE_CHECKING:
         Pair,
         ThreeBody,
     )
-    from ase_pso.validation.validating import validate
+    from ase_pso.properties.validation import validate
+    from ase_pso.references.comparison import evaluate, relative_force_errors
+    from ase_pso.references.selection import train_test_split, widest_spread
+    from ase_pso.refinement.optimizer import EnsembleRefinement
+    from ase_pso.report.pages import write_report
+    from ase_pso.structure.symmetry import PointGroup, point_group
 
 __all__ = [
     "ActiveLearning",
@@ -109,36 +109,36 @@ __all__ = [
 # Names load on first use, so that `ase-pso --help` does not wait for Numba and ASE.
 _HOMES = {
     "errors": ("CoverageWarning", "DataWarning", "FitWarning", "InputError", "SearchWarning"),
-    "export.lammps": ("export_lammps",),
+    "io.export.lammps": ("export_lammps",),
     "fitting.frame_sets": ("FrameSet",),
-    "fitting.genetic": ("GeneticAlgorithm",),
+    "fitting.optimizers.genetic": ("GeneticAlgorithm",),
     "fitting.measured": ("Measured",),
     "fitting.objective": ("Objective",),
-    "fitting.optimizer": ("Optimizer",),
-    "fitting.particle_swarm": ("ParticleSwarm",),
-    "fitting.strategy": ("Strategy",),
-    "fitting.validation": ("cross_validate",),
+    "fitting.optimizers.optimizer": ("Optimizer",),
+    "fitting.optimizers.particle_swarm": ("ParticleSwarm",),
+    "fitting.optimizers.strategy": ("Strategy",),
+    "fitting.uncertainty.cross_validation": ("cross_validate",),
     "hopping.building": ("random_cluster",),
     "hopping.minima_files": ("read_minima",),
     "hopping.minimum": ("Minimum",),
     "hopping.search": ("FreeEnergyBasinHopping",),
     "hopping.thermodynamics": ("Thermodynamics",),
-    "learning.first_data": ("first_frames",),
-    "learning.loop": ("ActiveLearning",),
-    "model": ("Model",),
+    "active_learning.first_data": ("first_frames",),
+    "active_learning.loop": ("ActiveLearning",),
+    "potential.model": ("Model",),
     "models.loading": ("read_potential",),
-    "parameters": ("Parameter",),
-    "potential": ("Potential",),
+    "potential.parameters": ("Parameter",),
+    "potential.potential": ("Potential",),
     "references.comparison": ("evaluate", "relative_force_errors"),
-    "references.reading": ("read_references",),
+    "io.readers.reading": ("read_references",),
     "references.selection": ("train_test_split", "widest_spread"),
     "refinement.optimizer": ("EnsembleRefinement",),
     "report.pages": ("write_report",),
-    "sampling.building": ("liquid_box",),
-    "sampling.running": ("sample_states",),
-    "sampling.state": ("State",),
-    "symmetry": ("PointGroup", "point_group"),
-    "terms": (
+    "md.building": ("liquid_box",),
+    "md.running": ("sample_states",),
+    "md.state": ("State",),
+    "structure.symmetry": ("PointGroup", "point_group"),
+    "potential.terms": (
         "Angle",
         "Bond",
         "BondOrder",
@@ -150,7 +150,7 @@ _HOMES = {
         "Pair",
         "ThreeBody",
     ),
-    "validation.validating": ("validate",),
+    "properties.validation": ("validate",),
 }
 
 guard_job()

@@ -31,8 +31,8 @@ from ase_pso import (
     models,
     random_cluster,
 )
-from ase_pso.learning.exploring import Surface
-from ase_pso.learning.relaxing import Relaxation
+from ase_pso.active_learning.exploring import Surface
+from ase_pso.active_learning.relaxing import Relaxation
 
 CLUSTERS = ("Cu38", "Pt23", "Ag12Cu7")
 SEEDS = range(1, 6)

@@ -20,8 +20,8 @@ from ase_pso import (
     models,
     sample_states,
 )
-from ase_pso.sampling.dynamics import Dynamics
-from ase_pso.sampling.state import density_of
+from ase_pso.md.dynamics import Dynamics
+from ase_pso.md.state import density_of
 
 HF = models.published("polarizable-hf-exp6-3n")
 

@@ -16,15 +16,16 @@ from ase.build import bulk
 from common import main, timed
 
 from ase_pso import Objective, models
-from ase_pso.fitting.dataset import Block
-from ase_pso.formulas import forms
-from ase_pso.kernels import forces, tabulated
-from ase_pso.kernels.calling import BLOCK, FORM_SIGNATURE, call_form
-from ase_pso.kernels.columns import Columns
-from ase_pso.kernels.jit import _EXACT, _REORDERED
-from ase_pso.kernels.lanes import LANES, aligned_zeros, filled, load, store, summed
-from ase_pso.kernels.packs import pack_for
-from ase_pso.layouts.moving import MovingLayout
+from ase_pso.calculators.evaluators.moving import MovingLayout
+from ase_pso.fitting.jacobian.dataset import Block
+from ase_pso.kernels.forces import evaluation as forces
+from ase_pso.kernels.jacobian import tabulated
+from ase_pso.kernels.jacobian.columns import Columns
+from ase_pso.kernels.runtime.batches import pack_for
+from ase_pso.kernels.runtime.calling import BLOCK, FORM_SIGNATURE, call_form
+from ase_pso.kernels.runtime.jit import _EXACT, _REORDERED
+from ase_pso.kernels.runtime.simd import LANES, aligned_zeros, filled, load, store, summed
+from ase_pso.potential.formulas import forms
 
 compiled = numba.njit(**_REORDERED)
 ROWS, PASSES = 96, 20_000  # of the loops that measure the processor

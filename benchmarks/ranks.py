@@ -34,10 +34,10 @@ from ase_pso import (
     read_potential,
     read_references,
 )
-from ase_pso.fitting.sharing import Sharing
-from ase_pso.hopping.team import Team
+from ase_pso.fitting.jacobian.partition import Sharing
+from ase_pso.hopping.replicas import Team
 from ase_pso.hopping.walk import Walk
-from ase_pso.parallel.ranks import ranks_of
+from ase_pso.runtime.ranks import ranks_of
 
 SILICON, WALKERS, STEPS = "dft-crystals/Si_train.xyz", 32, 800
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"

@@ -13,10 +13,10 @@ from ase.calculators.calculator import CalculationFailed
 from systems import TABLE
 
 from ase_pso import CoverageWarning, InputError, Potential, models
-from ase_pso.layouts.moving import MovingLayout
-from ase_pso.layouts.plain import Layout
-from ase_pso.layouts.threaded import ThreadedLayout
-from ase_pso.neighbors import Topology
+from ase_pso.calculators.evaluators.moving import MovingLayout
+from ase_pso.calculators.evaluators.plain import Layout
+from ase_pso.calculators.evaluators.threaded import ThreadedLayout
+from ase_pso.structure.neighbor_list import Topology
 
 COPPER = models.published("sutton-chen-copper")
 

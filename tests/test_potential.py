@@ -5,7 +5,7 @@ import pytest
 from systems import SAMPLES, TABLE, crystal, solution
 
 from ase_pso import InputError, models, read_potential
-from ase_pso.files import write_files
+from ase_pso.io.files import write_files
 
 
 @pytest.mark.parametrize("name", TABLE)

@@ -3,7 +3,7 @@ from pathlib import Path
 from ase import Atoms
 from ase.io import read
 
-from ase_pso import recording
+from ase_pso.runtime import trajectory as recording
 
 
 def test_a_trajectory_is_closed_before_it_is_replaced(tmp_path, monkeypatch):

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from pkgutil import resolve_name
 from typing import Any
 
+from ase_pso.calculators.external import keep_options, uses_files
 from ase_pso.cli.settings import assignment
 from ase_pso.errors import InputError, described, located, unknown
-from ase_pso.parallel.ase_world import serial_ase
-from ase_pso.references.live import keep_options, uses_files
+from ase_pso.runtime.ase_world import serial_ase
 
 _TBLITE = "tblite.ase:TBLite"
 # By itself tblite prints every SCF, and its forces are too noisy for a quench to converge.

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 from ase_pso.cli.common import batch_options, set_aside
 from ase_pso.cli.console import notify
 from ase_pso.cli.folders import output_folder
-from ase_pso.driver import Driver, OtherRunError
 from ase_pso.errors import InputError
-from ase_pso.files import read_versioned
-from ase_pso.parallel.ranks import ranks_of
+from ase_pso.io.files import read_versioned
+from ase_pso.runtime.driver import Driver, OtherRunError
+from ase_pso.runtime.ranks import ranks_of
 
 Run = TypeVar("Run", bound=Driver)
 

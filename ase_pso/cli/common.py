@@ -11,10 +11,10 @@ from typing import Any
 
 from ase_pso.cli.console import notify
 from ase_pso.errors import InputError, located, positive
-from ase_pso.model import Model
-from ase_pso.potential import Potential
-from ase_pso.references.parsed import ReadOptions
-from ase_pso.terms.collection import Terms
+from ase_pso.io.readers.parsed import ReadOptions
+from ase_pso.potential.model import Model
+from ase_pso.potential.potential import Potential
+from ase_pso.potential.terms.collection import Terms
 from ase_pso.units import ENERGY_UNITS, unit_name
 
 

@@ -11,12 +11,12 @@ from ase_pso.cli.console import notify
 from ase_pso.cli.fit import cross_validated, search
 from ase_pso.cli.settings import job_from
 from ase_pso.errors import FitWarning, InputError
-from ase_pso.jobs.modelling import model_names
-from ase_pso.jobs.setting_up import Setup
-from ase_pso.parallel.ranks import new_seed
+from ase_pso.io.jobs.modelling import model_names
+from ase_pso.io.jobs.setting_up import Setup
+from ase_pso.io.text import counted
 from ase_pso.references.comparison import Comparison
 from ase_pso.report.tables import ranking_table
-from ase_pso.text import counted
+from ase_pso.runtime.ranks import new_seed
 
 _KEYS = {"energy": "energy_rmse", "forces": "force_rmse", "stress": "stress_rmse"}
 

@@ -4,7 +4,7 @@ import logging
 import sys
 from typing import Any
 
-from ase_pso.parallel.launch import leads
+from ase_pso.runtime.launch import leads
 
 
 class OutOfTimeError(Exception):

@@ -10,13 +10,13 @@ from ase_pso.cli.folders import output_folder
 from ase_pso.cli.hop import search_and_report
 from ase_pso.errors import FitWarning
 from ase_pso.fitting.objective import Objective
-from ase_pso.fitting.particle_swarm import ParticleSwarm
+from ase_pso.fitting.optimizers.particle_swarm import ParticleSwarm
 from ase_pso.hopping.building import random_cluster
 from ase_pso.hopping.search import FreeEnergyBasinHopping
-from ase_pso.jobs.job import Job
-from ase_pso.jobs.setting_up import Setup
+from ase_pso.io.jobs.job import Job
+from ase_pso.io.jobs.setting_up import Setup
+from ase_pso.io.readers.reading import read_references
 from ase_pso.references.comparison import evaluate
-from ase_pso.references.reading import read_references
 from ase_pso.units import KCAL_PER_MOL
 
 DATA = Path(__file__).parent.parent / "data"

@@ -17,9 +17,9 @@ from ase_pso.cli.arguments import parser
 from ase_pso.cli.console import ConsoleHandler, OutOfTimeError, notify
 from ase_pso.cli.folders import output_folder, releasing_folders
 from ase_pso.errors import CoverageWarning, DataWarning, FitWarning, InputError, SearchWarning
-from ase_pso.parallel.failure import INTERRUPTED, end_job, end_unconnected_job
-from ase_pso.parallel.launch import LaunchError, connect, is_shared, launch, leads
-from ase_pso.parallel.stopping import ranks_agreed
+from ase_pso.runtime.failure import INTERRUPTED, end_job, end_unconnected_job
+from ase_pso.runtime.launch import LaunchError, connect, is_shared, launch, leads
+from ase_pso.runtime.stopping import ranks_agreed
 
 BAD_INPUT, OUT_OF_TIME = 2, 75
 _ON_ALL_RANKS = ("fit", "compare", "hop", "refine", "validate", "learn", "demo")

@@ -4,10 +4,10 @@ import json
 from argparse import Namespace
 
 from ase_pso.cli.common import read_options, shown_unit
+from ase_pso.io.readers.reading import read_references
 from ase_pso.models.loading import load_potential
 from ase_pso.references.comparison import Comparison
 from ase_pso.references.frames import as_references
-from ase_pso.references.reading import read_references
 from ase_pso.references.survey import summary
 from ase_pso.report.tables import error_table, type_table
 

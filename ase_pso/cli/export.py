@@ -5,11 +5,11 @@ from argparse import Namespace
 from ase_pso.cli.common import with_cutoff
 from ase_pso.cli.folders import output_folder
 from ase_pso.errors import InputError, located
-from ase_pso.export.checking import TOLERANCES, differences, find_lammps
-from ase_pso.export.csv_tables import csv_tables
-from ase_pso.export.lammps import lammps_files
-from ase_pso.files import write_files
-from ase_pso.models.lammps.reading import FRAGMENT
+from ase_pso.io.export.checking import TOLERANCES, differences, find_lammps
+from ase_pso.io.export.csv_tables import csv_tables
+from ase_pso.io.export.lammps import lammps_files
+from ase_pso.io.files import write_files
+from ase_pso.io.lammps.reading import FRAGMENT
 from ase_pso.models.loading import load_potential
 from ase_pso.report.tables import aligned
 

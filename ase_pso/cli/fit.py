@@ -10,15 +10,15 @@ from ase_pso.cli.common import shown_unit
 from ase_pso.cli.console import OutOfTimeError, advance, notify, on_terminal, progress_bar
 from ase_pso.cli.folders import output_folder
 from ase_pso.cli.settings import job_from
-from ase_pso.files import write_files
 from ase_pso.fitting.objective import Objective
-from ase_pso.fitting.optimizer import Optimizer
-from ase_pso.fitting.validation import held_out_comparison
-from ase_pso.jobs.job import Job, files_of
-from ase_pso.jobs.setting_up import Setup
+from ase_pso.fitting.optimizers.optimizer import Optimizer
+from ase_pso.fitting.uncertainty.cross_validation import held_out_comparison
+from ase_pso.io.files import write_files
+from ase_pso.io.jobs.job import Job, files_of
+from ase_pso.io.jobs.setting_up import Setup
+from ase_pso.io.text import counted
 from ase_pso.models.literature import SETS
-from ase_pso.parallel.ranks import ranks_of
-from ase_pso.potential import Potential
+from ase_pso.potential.potential import Potential
 from ase_pso.references import survey
 from ase_pso.references.comparison import Comparison, relative_force_errors
 from ase_pso.references.consistency import complaints
@@ -31,7 +31,7 @@ from ase_pso.report.tables import (
     relative_table,
     type_table,
 )
-from ase_pso.text import counted
+from ase_pso.runtime.ranks import ranks_of
 
 _REPORTS = ("parity.png", "functions.png", "worst.xyz", "report.html")
 

@@ -14,7 +14,7 @@ _held: dict[Path, ExitStack] = {}
 
 def output_folder(name: str, comm: Any = None) -> Path:
     """Make the folder and lock it now, so that a long run does not end in finding it unusable."""
-    from ase_pso.parallel.ranks import ranks_of
+    from ase_pso.runtime.ranks import ranks_of
 
     return ranks_of(comm).from_leader(lambda: _claimed(Path(name)))
 

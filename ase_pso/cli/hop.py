@@ -10,14 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from ase_pso import limits
-from ase_pso.calculator import PotentialCalculator
+from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.cli.calculators import named_calculator, refuse_calculator_options
 from ase_pso.cli.common import batch_options, names_a_file, needs_tip4p, set_aside, shown_unit
 from ase_pso.cli.console import OutOfTimeError, advance, notify, on_terminal, progress_bar
 from ase_pso.cli.folders import output_folder
-from ase_pso.driver import OtherRunError
 from ase_pso.errors import InputError, SearchWarning, located, whole
-from ase_pso.files import write_files
 from ase_pso.hopping.building import parts_of, random_cluster
 from ase_pso.hopping.minima_files import minima_text
 from ase_pso.hopping.search import FreeEnergyBasinHopping
@@ -28,12 +26,14 @@ from ase_pso.hopping.summary import (
     nearly_free_modes,
     transition_lines,
 )
+from ase_pso.io.files import write_files
+from ase_pso.io.readers.reading import read_structures
+from ase_pso.io.text import counted
 from ase_pso.models import tip4p
 from ase_pso.models.loading import load_potential
-from ase_pso.parallel.ranks import new_seed
-from ase_pso.references.reading import read_structures
 from ase_pso.report.tables import aligned
-from ase_pso.text import counted
+from ase_pso.runtime.driver import OtherRunError
+from ase_pso.runtime.ranks import new_seed
 from ase_pso.units import ENERGY_UNITS
 
 _WRITE_EVERY = 2.0  # seconds

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from ase_pso.cli.common import read_options, require_new
 from ase_pso.errors import InputError
-from ase_pso.files import write_files
-from ase_pso.jobs.job import Job
-from ase_pso.jobs.modelling import build_model, model_names
-from ase_pso.jobs.template import template
-from ase_pso.references.reading import read_references
+from ase_pso.io.files import write_files
+from ase_pso.io.jobs.job import Job
+from ase_pso.io.jobs.modelling import build_model, model_names
+from ase_pso.io.jobs.template import template
+from ase_pso.io.readers.reading import read_references
 
 
 def run(options: Namespace) -> None:

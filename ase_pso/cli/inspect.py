@@ -5,12 +5,12 @@ from collections import Counter
 
 from ase_pso.cli.common import read_options
 from ase_pso.cli.console import notify
+from ase_pso.io.readers.reading import read_references
+from ase_pso.io.text import counted
 from ase_pso.references import survey
 from ase_pso.references.consistency import checks, complaints
 from ase_pso.references.frames import as_references
-from ase_pso.references.reading import read_references
 from ase_pso.report.tables import aligned
-from ase_pso.text import counted
 
 _SHOWN = 10
 

@@ -6,23 +6,23 @@ from pathlib import Path
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
+from ase_pso.active_learning.first_data import start_of
+from ase_pso.active_learning.loop import ActiveLearning, minima_rows
+from ase_pso.active_learning.record import LearntMinimum
 from ase_pso.cli.calculators import named_calculator, refuse_calculator_options
 from ase_pso.cli.common import batch_options, names_a_file, needs_tip4p
 from ase_pso.cli.console import OutOfTimeError
 from ase_pso.cli.folders import output_folder
 from ase_pso.cli.settings import model_job
-from ase_pso.driver import OtherRunError
 from ase_pso.errors import InputError, located
-from ase_pso.files import write_files
-from ase_pso.jobs.modelling import build_model
-from ase_pso.learning.first_data import start_of
-from ase_pso.learning.loop import ActiveLearning, minima_rows
-from ase_pso.learning.record import LearntMinimum
-from ase_pso.model import Model, require_model
+from ase_pso.io.files import write_files
+from ase_pso.io.jobs.modelling import build_model
+from ase_pso.io.readers.reading import read_structures
 from ase_pso.models import tip4p
-from ase_pso.recording import xyz_text
-from ase_pso.references.reading import read_structures
+from ase_pso.potential.model import Model, require_model
 from ase_pso.report.tables import aligned, parameter_table
+from ase_pso.runtime.driver import OtherRunError
+from ase_pso.runtime.trajectory import xyz_text
 
 
 def read_start(name: str) -> Atoms:

@@ -4,8 +4,8 @@ import sys
 import time
 from collections.abc import Sequence
 
-from ase_pso.parallel.failure import INTERRUPTED, end_job
-from ase_pso.parallel.launch import is_shared
+from ase_pso.runtime.failure import INTERRUPTED, end_job
+from ase_pso.runtime.launch import is_shared
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

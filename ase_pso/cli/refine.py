@@ -8,12 +8,12 @@ from ase_pso.cli.checkpoints import Checkpoints
 from ase_pso.cli.console import OutOfTimeError, notify
 from ase_pso.cli.folders import output_folder
 from ase_pso.errors import InputError, located, whole
-from ase_pso.files import write_files
-from ase_pso.jobs.refining import RefiningSetup
+from ase_pso.io.files import write_files
+from ase_pso.io.jobs.refining import RefiningSetup
+from ase_pso.io.text import counted
 from ase_pso.references.comparison import relative_force_errors
 from ase_pso.refinement.optimizer import EnsembleRefinement
 from ase_pso.report.tables import relative_table
-from ase_pso.text import counted
 
 _FILES = ("potential.json", "rdf.csv", "refinement.png")
 

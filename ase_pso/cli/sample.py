@@ -4,13 +4,13 @@ from argparse import Namespace
 from collections import Counter
 from pathlib import Path
 
+from ase_pso.active_learning.first_data import first_frames
 from ase_pso.cli.common import require_new
 from ase_pso.cli.learn import read_start
 from ase_pso.errors import InputError, whole
-from ase_pso.files import write_files
-from ase_pso.learning.first_data import first_frames
-from ase_pso.recording import xyz_text
-from ase_pso.text import counted
+from ase_pso.io.files import write_files
+from ase_pso.io.text import counted
+from ase_pso.runtime.trajectory import xyz_text
 
 
 def run(options: Namespace) -> None:

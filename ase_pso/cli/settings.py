@@ -7,8 +7,8 @@ from typing import Any
 
 from ase_pso.cli.common import read_options
 from ase_pso.errors import InputError, located
-from ase_pso.jobs.job import Job, Key, read_job
-from ase_pso.text import number
+from ase_pso.io.jobs.job import Job, Key, read_job
+from ase_pso.io.text import number
 
 # Options that go into the job as they are.
 _PLAIN: dict[str, Key] = {

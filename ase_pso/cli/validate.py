@@ -8,12 +8,12 @@ from ase_pso.cli.common import with_cutoff
 from ase_pso.cli.folders import output_folder
 from ase_pso.cli.settings import assignment, option_number
 from ase_pso.errors import located
-from ase_pso.files import write_files
+from ase_pso.io.files import write_files
 from ase_pso.models.literature import SETS
 from ase_pso.models.loading import load_potential
-from ase_pso.parallel.launch import leads
+from ase_pso.properties.validation import validate
 from ase_pso.report.tables import aligned, title_of
-from ase_pso.validation.validating import validate
+from ase_pso.runtime.launch import leads
 
 
 def run(options: Namespace) -> None:

@@ -9,9 +9,9 @@ import numpy as np
 from ase import Atoms, units
 
 from ase_pso.errors import InputError, finite, located, positive, unknown, whole
+from ase_pso.io.text import counted
 from ase_pso.references.frames import TARGETS, Reference, as_references, is_isolated
 from ase_pso.references.selection import excess_energies
-from ase_pso.text import counted
 
 SCALES = {"energy": 0.01, "forces": 0.1, "stress": 1.0}
 RELATIVE_SCALE = 0.01

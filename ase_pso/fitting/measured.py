@@ -9,7 +9,7 @@ from ase import Atoms
 
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError, finite, positive, unknown
-from ase_pso.potential import Potential
+from ase_pso.potential.potential import Potential
 from ase_pso.units import GPA
 
 STRUCTURES = ("fcc", "bcc", "sc", "diamond", "rocksalt", "cesiumchloride", "zincblende", "fluorite")

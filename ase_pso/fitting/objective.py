@@ -13,23 +13,23 @@ from ase.calculators.calculator import CalculationFailed
 from numpy.typing import ArrayLike
 
 from ase_pso.arrays import Floats
-from ase_pso.driver import digest
 from ase_pso.errors import FitWarning, InputError, finite, located, positive
-from ase_pso.fitting.dataset import Dataset
 from ase_pso.fitting.frame_sets import FrameSet, Part, parts_of, thinned, without_free_atoms
-from ase_pso.fitting.optimizable import ParameterVector
+from ase_pso.fitting.jacobian.dataset import Dataset
+from ase_pso.fitting.jacobian.shards import SMALL, choose_shards, list_size
+from ase_pso.fitting.optimizers.optimizable import ParameterVector
 from ase_pso.fitting.problem import Problem
 from ase_pso.fitting.scales import bond_lengths, composition_fit, neighbour_distance, with_reach
-from ase_pso.fitting.shards import SMALL, choose_shards, list_size
 from ase_pso.fitting.space import Space
-from ase_pso.formulas.forms import check_size
-from ase_pso.model import Model, require_model
-from ase_pso.parallel.ranks import ALONE, ranks_of
-from ase_pso.parallel.threads import library_threads, thread_count
-from ase_pso.potential import Potential
+from ase_pso.potential.formulas.forms import check_size
+from ase_pso.potential.model import Model, require_model
+from ase_pso.potential.potential import Potential
+from ase_pso.potential.terms.term import OWN, Function
 from ase_pso.references.comparison import Comparison
 from ase_pso.references.frames import TARGETS, Reference, data_hash
-from ase_pso.terms.term import OWN, Function
+from ase_pso.runtime.driver import digest
+from ase_pso.runtime.ranks import ALONE, ranks_of
+from ase_pso.runtime.threads import library_threads, thread_count
 from ase_pso.version import __version__
 
 # Enough to find a basin with, for each parameter: pairs and triplets, frames of a kind, and data.

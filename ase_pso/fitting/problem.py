@@ -10,20 +10,20 @@ from functools import cached_property
 import numpy as np
 
 from ase_pso.arrays import Bools, Floats
-from ase_pso.fitting.assembly import Assembly
-from ase_pso.fitting.dataset import Block, Dataset
-from ase_pso.fitting.fixed import Results
+from ase_pso.fitting.jacobian.assembly import Assembly
+from ase_pso.fitting.jacobian.dataset import Block, Dataset
+from ase_pso.fitting.jacobian.fixed import Results
+from ase_pso.fitting.jacobian.partition import AddBlocks, Sharing
 from ase_pso.fitting.losses import reweighted
-from ase_pso.fitting.sharing import AddBlocks, Sharing
 from ase_pso.fitting.space import Space
-from ase_pso.kernels.calling import BLOCK
-from ase_pso.kernels.columns import Columns
-from ase_pso.kernels.lanes import LANES
-from ase_pso.kernels.least_squares import add_normal_equations, bounded_steps
-from ase_pso.parallel.ranks import ALONE, Ranks
-from ase_pso.parallel.stopping import poll
+from ase_pso.kernels.jacobian.columns import Columns
+from ase_pso.kernels.jacobian.least_squares import add_normal_equations, bounded_steps
+from ase_pso.kernels.runtime.calling import BLOCK
+from ase_pso.kernels.runtime.simd import LANES
+from ase_pso.potential.terms.collection import Terms
 from ase_pso.references.frames import TARGETS
-from ase_pso.terms.collection import Terms
+from ase_pso.runtime.ranks import ALONE, Ranks
+from ase_pso.runtime.stopping import poll
 
 # Numbers of output in one call of a kernel: enough to hide the call, few enough for the cache.
 # Tables leave more of the cache free, and make the call count for more.

@@ -8,15 +8,15 @@ import numpy as np
 from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 
 from ase_pso.errors import located
-from ase_pso.fitting.dataset import Dataset
-from ase_pso.formulas.formula import Formula
-from ase_pso.model import Model
-from ase_pso.neighbors import lengths, pairs_within, periodic_cell
+from ase_pso.fitting.jacobian.dataset import Dataset
+from ase_pso.potential.formulas.formula import Formula
+from ase_pso.potential.model import Model
+from ase_pso.potential.terms import Cutoff
+from ase_pso.potential.terms.collection import Group, Terms, group_of
+from ase_pso.potential.terms.term import Function, Term
 from ase_pso.references.frames import Reference
 from ase_pso.references.selection import by_composition
-from ase_pso.terms import Cutoff
-from ase_pso.terms.collection import Group, Terms, group_of
-from ase_pso.terms.term import Function, Term
+from ase_pso.structure.neighbor_list import lengths, pairs_within, periodic_cell
 
 # The lower quartile: scans and vapours hold many distances that are far longer than any bond.
 _QUANTILE = 0.25

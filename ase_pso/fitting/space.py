@@ -6,11 +6,11 @@ import numpy as np
 
 from ase_pso.arrays import Bools, Floats
 from ase_pso.errors import InputError
-from ase_pso.fitting.linearity import find_linear
-from ase_pso.formulas.formula import Formula
-from ase_pso.model import Model
-from ase_pso.parameters import Parameter, margin
-from ase_pso.terms.term import Function
+from ase_pso.fitting.jacobian.linearity import find_linear
+from ase_pso.potential.formulas.formula import Formula
+from ase_pso.potential.model import Model
+from ase_pso.potential.parameters import Parameter, margin
+from ase_pso.potential.terms.term import Function
 
 SLACK = 1e-9  # by which a constraint may be missed through rounding
 

@@ -12,7 +12,7 @@ from ase.collections import g2
 from ase.data import atomic_numbers, covalent_radii
 from ase.formula import Formula as ChemicalFormula
 
-from ase_pso.calculator import PotentialCalculator
+from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.errors import InputError, unknown
 from ase_pso.hopping.preparation import MAX_ATOMS, prepare
 from ase_pso.hopping.starts import heaped_up, natural_spacing

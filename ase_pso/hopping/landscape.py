@@ -7,19 +7,19 @@ import numpy as np
 from ase import Atoms
 
 from ase_pso.arrays import Floats
-from ase_pso.calculator import PotentialCalculator
-from ase_pso.driver import digest
-from ase_pso.forcefield import ForceField
-from ase_pso.hopping.bodies import Bodies
+from ase_pso.calculators.calculator import PotentialCalculator
+from ase_pso.calculators.evaluators.plain import Layout
+from ase_pso.calculators.external import CalculatorError, computed, forget
+from ase_pso.calculators.force_field import ForceField
 from ase_pso.hopping.virtual_sites import on_real_atoms
-from ase_pso.kernels import quench as lbfgs
-from ase_pso.kernels.angular_hessian import add_angular_hessian
-from ase_pso.kernels.forces import evaluate
-from ase_pso.kernels.hessian import site_hessian
-from ase_pso.kernels.jit import direct
-from ase_pso.layouts.plain import Layout
-from ase_pso.parallel.stopping import poll
-from ase_pso.references.live import CalculatorError, computed, forget
+from ase_pso.kernels import minimiser as lbfgs
+from ase_pso.kernels.forces.angular_hessian import add_angular_hessian
+from ase_pso.kernels.forces.evaluation import evaluate
+from ase_pso.kernels.forces.hessian import site_hessian
+from ase_pso.kernels.runtime.jit import direct
+from ase_pso.runtime.driver import digest
+from ase_pso.runtime.stopping import poll
+from ase_pso.structure.rigid_bodies import Bodies
 
 _RUNAWAY_FORCE = 200.0  # eV/Å
 

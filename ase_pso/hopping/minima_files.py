@@ -10,11 +10,11 @@ from ase import Atoms
 
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError, finite, located, positive, whole
-from ase_pso.files import PathLike, write_once
 from ase_pso.hopping.minimum import THZ, Harmonic, Minimum
 from ase_pso.hopping.thermodynamics import Thermodynamics
-from ase_pso.recording import xyz_text
-from ase_pso.references.reading import read_structures
+from ase_pso.io.files import PathLike, write_once
+from ase_pso.io.readers.reading import read_structures
+from ase_pso.runtime.trajectory import xyz_text
 
 FORMAT_VERSION = 1
 _VERSION_KEY = "ase_pso_minima"

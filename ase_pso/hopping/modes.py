@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import block_diag, lapack
 
 from ase_pso.arrays import Floats
-from ase_pso.hopping.bodies import Bodies
-from ase_pso.kernels.hessian import lift_free_motions
+from ase_pso.kernels.forces.hessian import lift_free_motions
+from ase_pso.structure.rigid_bodies import Bodies
 
 # A curvature below this share of the trace is rounding, not a force that holds the cluster.
 _FLAT = 1e-12

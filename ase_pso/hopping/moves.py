@@ -7,8 +7,8 @@ import numpy as np
 
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError, positive
-from ase_pso.hopping.bodies import Bodies
 from ase_pso.kernels.shapes import coordination, fill_orbits
+from ase_pso.structure.rigid_bodies import Bodies
 
 
 @dataclass(frozen=True)

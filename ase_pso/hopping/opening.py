@@ -9,8 +9,8 @@ from ase_pso.arrays import Floats
 from ase_pso.errors import InputError
 from ase_pso.hopping.minimum import Minimum
 from ase_pso.hopping.moves import Displacement, Walker
+from ase_pso.hopping.quencher import LostStepError, Surveyor
 from ase_pso.hopping.starts import heaped_up, natural_spacing
-from ase_pso.hopping.surveyor import LostStepError, Surveyor
 
 _TRIES = 24
 

@@ -9,12 +9,12 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_pso.arrays import Floats, Ints
-from ase_pso.calculator import PotentialCalculator
+from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.errors import InputError, SearchWarning
-from ase_pso.hopping.bodies import Bodies, checked_molecules, constrained_molecules
 from ase_pso.hopping.landscape import CalculatorLandscape, CompiledLandscape, Landscape
-from ase_pso.neighbors import Topology, lengths, periodic_cell
-from ase_pso.terms.collection import Terms
+from ase_pso.potential.terms.collection import Terms
+from ase_pso.structure.neighbor_list import Topology, lengths, periodic_cell
+from ase_pso.structure.rigid_bodies import Bodies, checked_molecules, constrained_molecules
 
 # The array that numbers the rigid molecules, because extended XYZ cannot hold their constraints.
 MOLECULE_KEY = "rigid_molecule"

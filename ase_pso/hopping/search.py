@@ -10,22 +10,22 @@ import numpy as np
 from ase import Atoms, units
 
 from ase_pso import limits
-from ase_pso.driver import Driver, OtherRunError
+from ase_pso.calculators.external import CalculatorError
 from ase_pso.errors import InputError, SearchWarning, positive, whole
-from ase_pso.files import PathLike
 from ase_pso.hopping.minima_files import write_minima
 from ase_pso.hopping.minimum import Harmonic, Minimum, checked_temperature
 from ase_pso.hopping.moves import Move
 from ase_pso.hopping.preparation import prepare
+from ase_pso.hopping.quencher import Surveyor
+from ase_pso.hopping.replicas import Stint, Team, from_version_1
 from ase_pso.hopping.settings import Settings, Tuning
 from ase_pso.hopping.summary import minima_rows
-from ase_pso.hopping.surveyor import Surveyor
-from ase_pso.hopping.team import Stint, Team, from_version_1
 from ase_pso.hopping.thermodynamics import Thermodynamics
 from ase_pso.hopping.walk import COUNTS, Diary
-from ase_pso.parallel.threads import library_threads, thread_count
-from ase_pso.references.live import CalculatorError
-from ase_pso.text import html_table
+from ase_pso.io.files import PathLike
+from ase_pso.io.text import html_table
+from ase_pso.runtime.driver import Driver, OtherRunError
+from ase_pso.runtime.threads import library_threads, thread_count
 
 _LOG_EVERY = 1000  # steps, beside those that find a new best
 # The steps between meetings. A costly calculator gains more from what the others have found.

@@ -9,9 +9,9 @@ from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
-from ase_pso.hopping.bodies import Bodies
 from ase_pso.hopping.minimum import Harmonic, Minimum, thermal_energy
 from ase_pso.hopping.moves import Move
+from ase_pso.structure.rigid_bodies import Bodies
 
 # A displacement should usually find another minimum, and the walk should follow it now and then.
 ESCAPES, ACCEPTED = 0.75, 0.3

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ase_pso.arrays import Floats
-from ase_pso.hopping.bodies import Bodies
+from ase_pso.calculators.external import CalculatorError
 from ase_pso.hopping.landscape import Landscape
-from ase_pso.references.live import CalculatorError
+from ase_pso.structure.rigid_bodies import Bodies
 
 
 def packing(count: int, rng: np.random.Generator) -> Floats:

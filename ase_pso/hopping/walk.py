@@ -9,14 +9,14 @@ import numpy as np
 
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError
+from ase_pso.hopping.database import Store
 from ase_pso.hopping.minimum import Minimum
 from ase_pso.hopping.moves import Move, Walker, usable
 from ase_pso.hopping.opening import first_minimum
+from ase_pso.hopping.quencher import CAUSES, LostStepError, Surveyor
 from ase_pso.hopping.settings import Settings, Tuning, default_patience
 from ase_pso.hopping.starts import heaped_up
-from ase_pso.hopping.store import Store
-from ase_pso.hopping.surveyor import CAUSES, LostStepError, Surveyor
-from ase_pso.parallel.stopping import poll
+from ase_pso.runtime.stopping import poll
 
 COUNTS = ("accepted", "restarts", *CAUSES, "gradients", "hessians")
 

@@ -1,6 +1,6 @@
 """Langevin dynamics of atoms and rigid molecules: BAOAB, of Leimkuhler and Matthews (2013).
 
-The coordinates are those of ``kernels.quench``. A rigid molecule turns as a spherical top, which
+The coordinates are those of ``kernels.minimiser``. A rigid molecule turns as a spherical top, which
 keeps its angular velocity in free flight. Averages do not depend on that choice.
 """
 
@@ -8,12 +8,12 @@ import math
 from typing import NamedTuple
 
 from ase_pso.arrays import Floats
-from ase_pso.kernels.cells import Grid, approach, renew_lists
-from ase_pso.kernels.charges import Charges
-from ase_pso.kernels.forces import System, evaluate, place_sites
-from ase_pso.kernels.jit import helper, kernel, variable
-from ase_pso.kernels.lanes import flat
-from ase_pso.kernels.quench import Frame, displace, reduce_gradient
+from ase_pso.kernels.forces.cell_list import Grid, approach, renew_lists
+from ase_pso.kernels.forces.charges import Charges
+from ase_pso.kernels.forces.evaluation import System, evaluate, place_sites
+from ase_pso.kernels.minimiser import Frame, displace, reduce_gradient
+from ase_pso.kernels.runtime.jit import helper, kernel, variable
+from ase_pso.kernels.runtime.simd import flat
 
 DONE, FULL, UNSTABLE = range(3)
 # The entries of Motion.numbers. KEPT is the share of a velocity that outlasts a step. A coordinate

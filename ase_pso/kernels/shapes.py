@@ -3,8 +3,8 @@
 import math
 
 from ase_pso.arrays import Floats, Ints
-from ase_pso.kernels.forces import Vector, add_vector
-from ase_pso.kernels.jit import helper, kernel, variable
+from ase_pso.kernels.forces.evaluation import Vector, add_vector
+from ase_pso.kernels.runtime.jit import helper, kernel, variable
 
 
 @helper

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ase_pso import models
 from ase_pso.errors import unknown
-from ase_pso.model import Model
+from ase_pso.potential.model import Model
 
 
 class Entry(NamedTuple):

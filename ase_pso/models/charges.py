@@ -8,11 +8,11 @@ from typing import Any
 from ase.formula import Formula as ChemicalFormula
 
 from ase_pso.errors import InputError
-from ase_pso.model import Model
 from ase_pso.models.naming import Species, elements, suffix
-from ase_pso.parameters import Parameter
-from ase_pso.terms import Cutoff, OneBody, Pair, Term
-from ase_pso.terms.cutoff import as_cutoff
+from ase_pso.potential.model import Model
+from ase_pso.potential.parameters import Parameter
+from ase_pso.potential.terms import Cutoff, OneBody, Pair, Term
+from ase_pso.potential.terms.cutoff import as_cutoff
 from ase_pso.units import COULOMB
 
 # By falling electronegativity. Energies cannot tell the charges from their negatives; this can.

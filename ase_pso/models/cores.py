@@ -6,9 +6,9 @@ from itertools import combinations_with_replacement
 from ase.data import atomic_numbers, covalent_radii
 
 from ase_pso.errors import InputError, positive
-from ase_pso.model import Model, require_model
-from ase_pso.terms import Cutoff, Embedding, Pair, Term
-from ase_pso.terms.collection import Terms
+from ase_pso.potential.model import Model, require_model
+from ase_pso.potential.terms import Cutoff, Embedding, Pair, Term
+from ase_pso.potential.terms.collection import Terms
 from ase_pso.units import COULOMB
 
 _SCREENING = ((0.18175, 3.19980), (0.50986, 0.94229), (0.28022, 0.40290), (0.02817, 0.20162))

@@ -4,7 +4,6 @@ from itertools import combinations_with_replacement, product
 from typing import Any
 
 from ase_pso.errors import InputError
-from ase_pso.model import Model
 from ase_pso.models.charges import neutral_charges, required_radius
 from ase_pso.models.naming import (
     Species,
@@ -17,9 +16,10 @@ from ase_pso.models.naming import (
     suffixed,
 )
 from ase_pso.models.pairs import POSITIVE, well_depth
-from ase_pso.parameters import Parameter
-from ase_pso.terms import BondOrder, Cutoff, Pair, Term, ThreeBody
-from ase_pso.terms.term import rewritten
+from ase_pso.potential.model import Model
+from ase_pso.potential.parameters import Parameter
+from ase_pso.potential.terms import BondOrder, Cutoff, Pair, Term, ThreeBody
+from ase_pso.potential.terms.term import rewritten
 from ase_pso.units import COULOMB
 
 _COSINE = Parameter("cos_theta0", range=(-1, 0.2), bounds=(-1, 1))

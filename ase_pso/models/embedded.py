@@ -4,7 +4,6 @@ import math
 from itertools import combinations_with_replacement
 from typing import Any
 
-from ase_pso.model import Model
 from ase_pso.models.naming import (
     Species,
     bond_length,
@@ -16,8 +15,9 @@ from ase_pso.models.naming import (
     suffixed,
 )
 from ase_pso.models.pairs import POSITIVE, well_depth
-from ase_pso.parameters import Parameter
-from ase_pso.terms import Cutoff, Embedding, Pair, Term
+from ase_pso.potential.model import Model
+from ase_pso.potential.parameters import Parameter
+from ase_pso.potential.terms import Cutoff, Embedding, Pair, Term
 
 
 def sutton_chen(species: Species, *, cutoff: Cutoff | float | None = 6.0, **values: Any) -> Model:

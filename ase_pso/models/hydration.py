@@ -3,10 +3,10 @@
 from typing import Any
 
 from ase_pso.errors import InputError, finite
-from ase_pso.model import Model
 from ase_pso.models.naming import Species, copies, elements, suffixed
-from ase_pso.parameters import Parameter
-from ase_pso.terms import Cutoff, Molecule, Pair, Term
+from ase_pso.potential.model import Model
+from ase_pso.potential.parameters import Parameter
+from ase_pso.potential.terms import Cutoff, Molecule, Pair, Term
 from ase_pso.units import KCAL_PER_MOL
 
 FORMULA = "A*exp(-B*r) + C/(r + c)**m + D/(r + d)**n"  # eq 7

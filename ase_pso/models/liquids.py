@@ -10,12 +10,12 @@ from ase.data import atomic_numbers, covalent_radii
 from ase.formula import Formula as ChemicalFormula
 
 from ase_pso.errors import InputError
-from ase_pso.model import Model
 from ase_pso.models.charges import ANIONS, required_radius
 from ase_pso.models.naming import Species, copies, elements, suffix, suffixed
-from ase_pso.parameters import Parameter
-from ase_pso.terms import Angle, Bond, ChargeEquilibration, Cutoff, Molecule, Pair, Term
-from ase_pso.terms.charges import period
+from ase_pso.potential.model import Model
+from ase_pso.potential.parameters import Parameter
+from ase_pso.potential.terms import Angle, Bond, ChargeEquilibration, Cutoff, Molecule, Pair, Term
+from ase_pso.potential.terms.charges import period
 
 EXP6 = "lam*exp(-alpha*r) - C6/r**6"  # eq 2
 # As in the paper, either amplitude may have either sign.

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 
 from ase_pso.errors import unknown
-from ase_pso.model import Model, as_potential
 from ase_pso.models import water
 from ase_pso.models.covalent import stillinger_weber
 from ase_pso.models.embedded import sutton_chen
 from ase_pso.models.hydration import ion_water, ion_water_3site
 from ase_pso.models.liquids import polarizable_hf
-from ase_pso.potential import Potential
-from ase_pso.terms import Cutoff
+from ase_pso.potential.model import Model, as_potential
+from ase_pso.potential.potential import Potential
+from ase_pso.potential.terms import Cutoff
 from ase_pso.units import KCAL_PER_MOL
 
 Row = tuple[float, ...]

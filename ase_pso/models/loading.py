@@ -5,10 +5,10 @@ from collections.abc import Collection
 from pathlib import Path
 
 from ase_pso.errors import InputError
-from ase_pso.files import PathLike, read_text
-from ase_pso.models.lammps.reading import FRAGMENT, STYLES, read_lammps_potential
+from ase_pso.io.files import PathLike, read_text
+from ase_pso.io.lammps.reading import FRAGMENT, STYLES, read_lammps_potential
 from ase_pso.models.literature import SETS, published
-from ase_pso.potential import Potential, read_json
+from ase_pso.potential.potential import Potential, read_json
 
 
 def read_potential(path: PathLike, species: Collection[str] | None = None) -> Potential:

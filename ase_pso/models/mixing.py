@@ -3,7 +3,7 @@
 from itertools import combinations
 
 from ase_pso.errors import InputError, unknown
-from ase_pso.model import Model, require_model
+from ase_pso.potential.model import Model, require_model
 
 RULES = ("arithmetic", "geometric")
 

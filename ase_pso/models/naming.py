@@ -8,9 +8,9 @@ from ase.data import atomic_numbers, covalent_radii, reference_states
 from ase.formula import Formula as ChemicalFormula
 
 from ase_pso.errors import InputError
-from ase_pso.parameters import Parameter
-from ase_pso.terms import Cutoff
-from ase_pso.terms.term import check_elements, rewritten
+from ase_pso.potential.parameters import Parameter
+from ase_pso.potential.terms import Cutoff
+from ase_pso.potential.terms.term import check_elements, rewritten
 
 Species = str | Iterable[str]
 

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from typing import Any
 
-from ase_pso.model import Model
 from ase_pso.models.naming import Species, bond_length, copies, elements, suffix, suffixed
-from ase_pso.parameters import Parameter
-from ase_pso.terms import Cutoff, Pair
+from ase_pso.potential.model import Model
+from ase_pso.potential.parameters import Parameter
+from ase_pso.potential.terms import Cutoff, Pair
 
 POSITIVE = (0.0, None)
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from ase import Atoms
 
-from ase_pso.model import Model
-from ase_pso.parameters import Parameter
-from ase_pso.potential import Potential
-from ase_pso.terms import Molecule, Pair
+from ase_pso.potential.model import Model
+from ase_pso.potential.parameters import Parameter
+from ase_pso.potential.potential import Potential
+from ase_pso.potential.terms import Molecule, Pair
 from ase_pso.units import COULOMB, KCAL_PER_MOL
 
 SOURCE = "Jorgensen et al., J. Chem. Phys. 79, 926 (1983)"

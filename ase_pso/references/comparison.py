@@ -11,7 +11,7 @@ from ase.calculators.calculator import CalculationFailed
 
 from ase_pso.arrays import Bools, Floats
 from ase_pso.errors import InputError, located
-from ase_pso.potential import Potential
+from ase_pso.potential.potential import Potential
 from ase_pso.references.frames import TARGETS, Reference, as_references
 from ase_pso.units import GPA
 

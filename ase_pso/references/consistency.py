@@ -10,8 +10,8 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_pso.arrays import Floats
 from ase_pso.errors import located
-from ase_pso.neighbors import lengths, pairs_within, periodic_cell
 from ase_pso.references.frames import Reference
+from ase_pso.structure.neighbor_list import lengths, pairs_within, periodic_cell
 from ase_pso.units import ENERGY_UNITS, GPA, LENGTH_UNITS, NOBLE
 
 # The trapezoidal rule holds between frames whose atoms move by fewer Å, or whose strain is less.

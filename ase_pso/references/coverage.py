@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from ase_pso.arrays import Floats
-from ase_pso.forcefield import ForceField
-from ase_pso.kernels.forces import evaluate
-from ase_pso.layouts.plain import Layout
-from ase_pso.neighbors import lengths
-from ase_pso.potential import Potential
+from ase_pso.calculators.evaluators.plain import Layout
+from ase_pso.calculators.force_field import ForceField
+from ase_pso.kernels.forces.evaluation import evaluate
+from ase_pso.potential.potential import Potential
+from ase_pso.potential.terms import Embedding
+from ase_pso.potential.terms.collection import group_of
+from ase_pso.potential.terms.term import Function
 from ase_pso.references.frames import Reference
-from ase_pso.terms import Embedding
-from ase_pso.terms.collection import group_of
-from ase_pso.terms.term import Function
+from ase_pso.structure.neighbor_list import lengths
 
 
 def curve(function: Function, values: Mapping[str, Any], x: Floats) -> Floats:

@@ -11,9 +11,9 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_pso import limits
 from ase_pso.arrays import Floats
+from ase_pso.calculators.external import CalculatorError, computed
 from ase_pso.errors import InputError, finite, located
-from ase_pso.neighbors import lengths, pairs_within, periodic_cell
-from ase_pso.references.live import CalculatorError, computed
+from ase_pso.structure.neighbor_list import lengths, pairs_within, periodic_cell
 
 TARGETS = ("energy", "forces", "stress")
 OVERLAP = 0.1  # Å; far below any bond, even on a repulsive wall

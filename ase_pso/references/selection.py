@@ -7,8 +7,8 @@ from ase import Atoms
 
 from ase_pso.arrays import Floats, Ints
 from ase_pso.errors import InputError, finite, whole
+from ase_pso.io.text import counted
 from ase_pso.references.frames import Reference, as_references
-from ase_pso.text import counted
 
 
 def by_composition(references: Sequence[Reference], numbers: Ints) -> tuple[Floats, Floats]:

@@ -8,10 +8,10 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from ase_pso.errors import located
-from ase_pso.neighbors import lengths, pairs_within, periodic_cell
+from ase_pso.io.text import counted
 from ase_pso.references.frames import Reference
 from ase_pso.references.selection import excess_energies
-from ase_pso.text import counted
+from ase_pso.structure.neighbor_list import lengths, pairs_within, periodic_cell
 from ase_pso.units import GPA
 
 

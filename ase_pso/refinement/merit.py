@@ -7,10 +7,10 @@ import numpy as np
 
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError
-from ase_pso.sampling.distribution import pair_names
-from ase_pso.sampling.samples import Estimate
-from ase_pso.sampling.state import State
-from ase_pso.terms.collection import Terms
+from ase_pso.md.distribution import pair_names
+from ase_pso.md.samples import Estimate
+from ase_pso.md.state import State
+from ase_pso.potential.terms.collection import Terms
 
 
 class Errors(NamedTuple):

@@ -9,20 +9,20 @@ from typing import IO, Any
 import numpy as np
 
 from ase_pso.arrays import Floats
-from ase_pso.driver import Driver, digest
 from ase_pso.errors import FitWarning, InputError, finite, positive
-from ase_pso.files import PathLike
 from ase_pso.fitting.objective import Objective
-from ase_pso.fitting.optimizable import image
-from ase_pso.model import Model, as_potential
-from ase_pso.parallel.threads import thread_count
-from ase_pso.potential import Potential
+from ase_pso.fitting.optimizers.optimizable import image
+from ase_pso.io.files import PathLike
+from ase_pso.md.running import checked_steps
+from ase_pso.md.samples import Estimate
+from ase_pso.md.state import State, states_of
+from ase_pso.potential.model import Model, as_potential
+from ase_pso.potential.potential import Potential
 from ase_pso.refinement.merit import Errors, Merit
 from ase_pso.refinement.trials import Progress, Trials
 from ase_pso.refinement.variables import Variables
-from ase_pso.sampling.running import checked_steps
-from ase_pso.sampling.samples import Estimate
-from ase_pso.sampling.state import State, states_of
+from ase_pso.runtime.driver import Driver, digest
+from ase_pso.runtime.threads import thread_count
 from ase_pso.version import __version__
 
 _FAR = 30.0  # percent, of g(r) or of the pressure scale

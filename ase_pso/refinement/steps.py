@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_pso.arrays import Floats
-from ase_pso.kernels.least_squares import bounded_steps
+from ase_pso.kernels.jacobian.least_squares import bounded_steps
 
 # Changes that cancel to first order, as those of λ and α in λ·exp(−αr), count by this share of
 # their own sizes. Otherwise nothing would hold a step along such a valley.

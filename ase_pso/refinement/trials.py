@@ -9,14 +9,14 @@ import numpy as np
 
 from ase_pso.arrays import Floats
 from ase_pso.errors import located
-from ase_pso.parallel.ranks import Ranks, side_by_side
+from ase_pso.md.dynamics import UnstableError
+from ase_pso.md.running import remeasured, run_state
+from ase_pso.md.samples import Averages, Samples, jackknife
+from ase_pso.md.state import State
 from ase_pso.refinement.merit import Merit
 from ase_pso.refinement.steps import Linearised, effective_share
 from ase_pso.refinement.variables import Variables
-from ase_pso.sampling.dynamics import UnstableError
-from ase_pso.sampling.running import remeasured, run_state
-from ase_pso.sampling.samples import Averages, Samples, jackknife
-from ase_pso.sampling.state import State
+from ase_pso.runtime.ranks import Ranks, side_by_side
 
 _SIGNAL = 2.5  # below this, a step is mostly noise
 _SHORTEST_RUN, _MOST_FAILURES = 2000, 4

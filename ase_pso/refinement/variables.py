@@ -10,8 +10,8 @@ from ase_pso.errors import InputError
 from ase_pso.fitting.objective import Objective, require_objective
 from ase_pso.fitting.problem import stepped
 from ase_pso.fitting.space import Space
-from ase_pso.model import Model
-from ase_pso.potential import Potential
+from ase_pso.potential.model import Model
+from ase_pso.potential.potential import Potential
 from ase_pso.references.coverage import jump_at_cutoff
 
 _LONGEST_LOG_STEP = 1.0

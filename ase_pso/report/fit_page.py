@@ -10,20 +10,20 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_pso.arrays import Floats
-from ase_pso.fitting.genetic import GeneticAlgorithm
-from ase_pso.fitting.optimizer import Optimizer
-from ase_pso.fitting.particle_swarm import ParticleSwarm
-from ase_pso.potential import Potential
-from ase_pso.recording import xyz_text
+from ase_pso.fitting.optimizers.genetic import GeneticAlgorithm
+from ase_pso.fitting.optimizers.optimizer import Optimizer
+from ase_pso.fitting.optimizers.particle_swarm import ParticleSwarm
+from ase_pso.io.text import counted
+from ase_pso.potential.potential import Potential
+from ase_pso.properties.dimers import dimer_results
+from ase_pso.properties.results import Finding, verdict_of, worst_first
 from ase_pso.references.comparison import Comparison
 from ase_pso.references.frames import Reference
 from ase_pso.report import sources
 from ase_pso.report.page import Page
 from ase_pso.report.plots import convergence_plot, functions_plot, parity_plot
 from ase_pso.report.tables import cutoff_text, error_rows, parameter_rows, title_of
-from ase_pso.text import counted
-from ase_pso.validation.dimers import dimer_results
-from ase_pso.validation.results import Finding, verdict_of, worst_first
+from ase_pso.runtime.trajectory import xyz_text
 
 _WORST, _OVERFIT, _POOR = 10, 2.0, 0.5
 _METHODS = {

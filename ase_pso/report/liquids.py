@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ase_pso.potential import Potential
+from ase_pso.md.samples import Estimate
+from ase_pso.potential.potential import Potential
 from ase_pso.refinement.optimizer import EnsembleRefinement
 from ase_pso.report.plots import COLOURS, png
 from ase_pso.report.tables import aligned, title_of
-from ase_pso.sampling.samples import Estimate
 
 _CURVES = (("before", COLOURS[1], "--"), ("after", COLOURS[0], "-"))
 

@@ -14,8 +14,8 @@ from scipy.spatial.transform import Rotation
 from ase_pso.arrays import Floats
 from ase_pso.hopping.summary import highest_temperature
 from ase_pso.hopping.thermodynamics import Thermodynamics
+from ase_pso.io.text import counted
 from ase_pso.report.plots import COLOURS, png
-from ase_pso.text import counted
 
 
 def minima_plot(thermodynamics: Thermodynamics, temperature_K: float, title: str) -> bytes:

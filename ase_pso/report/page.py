@@ -4,8 +4,8 @@ import base64
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from ase_pso.text import html_table
-from ase_pso.validation.results import Finding
+from ase_pso.io.text import html_table
+from ase_pso.properties.results import Finding
 from ase_pso.version import __version__
 
 _STYLE = """

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 
-from ase_pso.calculator import PotentialCalculator
+from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.errors import InputError
-from ase_pso.files import PathLike, write_once
-from ase_pso.fitting.optimizer import Optimizer
+from ase_pso.fitting.optimizers.optimizer import Optimizer
 from ase_pso.hopping.search import FreeEnergyBasinHopping
 from ase_pso.hopping.summary import (
     NO_PROOF,
@@ -14,6 +13,9 @@ from ase_pso.hopping.summary import (
     nearly_free_modes,
     transition_lines,
 )
+from ase_pso.io.files import PathLike, write_once
+from ase_pso.io.text import counted
+from ase_pso.properties.results import Finding, Validation, verdict_of
 from ase_pso.references.comparison import Comparison
 from ase_pso.report import sources
 from ase_pso.report.fit_page import FitReport
@@ -21,8 +23,6 @@ from ase_pso.report.minima import minima_plot
 from ase_pso.report.page import Page
 from ase_pso.report.plots import curves_plot
 from ase_pso.report.tables import cutoff_text, parameter_rows, title_of
-from ase_pso.text import counted
-from ase_pso.validation.results import Finding, Validation, verdict_of
 
 # What a validation has done, by a property that shows it.
 _CHECKS = {

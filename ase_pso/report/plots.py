@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ase_pso.arrays import Floats
-from ase_pso.potential import Potential
+from ase_pso.potential.potential import Potential
+from ase_pso.potential.terms.term import Function
+from ase_pso.properties.results import Curve
 from ase_pso.references.comparison import Comparison
 from ase_pso.references.coverage import bond_angles, coverage, curve
 from ase_pso.references.frames import TARGETS, Reference
 from ase_pso.report.tables import title_of
-from ase_pso.terms.term import Function
 from ase_pso.units import GPA
-from ase_pso.validation.results import Curve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

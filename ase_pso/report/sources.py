@@ -1,6 +1,6 @@
 """What to cite."""
 
-from ase_pso.potential import Potential
+from ase_pso.potential.potential import Potential
 
 ASE = (
     "Larsen et al., J. Phys.: Condens. Matter 29, 273002 (2017): the Atomic Simulation Environment."

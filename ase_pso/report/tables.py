@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ase_pso.fitting.measured import UNITS, Measured
-from ase_pso.model import Model
-from ase_pso.parameters import Parameter
-from ase_pso.potential import Potential
-from ase_pso.terms.collection import Terms, group_of
-from ase_pso.terms.term import OWN
-from ase_pso.text import two_digits
+from ase_pso.io.text import two_digits
+from ase_pso.potential.model import Model
+from ase_pso.potential.parameters import Parameter
+from ase_pso.potential.potential import Potential
+from ase_pso.potential.terms.collection import Terms, group_of
+from ase_pso.potential.terms.term import OWN
 from ase_pso.units import ENERGY_UNITS
 
 

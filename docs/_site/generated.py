@@ -51,7 +51,9 @@ def entries(module, names: list[str]) -> str:
             lines += [f".. autofunction:: {path}", ""]
         elif issubclass(member, Exception):
             lines += [f".. autoexception:: {path}", ""]
-        elif member.__module__.startswith("ase_pso.terms."):  # their methods serve the kernels
+        elif member.__module__.startswith(
+            "ase_pso.potential.terms."
+        ):  # their methods serve the kernels
             lines += [f".. autoclass:: {path}", ""]
         else:
             options = "   :members:\n   :inherited-members: tuple\n"

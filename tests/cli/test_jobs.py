@@ -13,7 +13,7 @@ from systems import SAMPLES, crystal, labelled
 
 from ase_pso import read_potential
 from ase_pso.cli.main import main
-from ase_pso.jobs.job import _lines
+from ase_pso.io.jobs.job import _lines
 from ase_pso.models.catalogue import MODELS
 
 JOB = (SAMPLES / "job-v1.toml").read_text(encoding="utf-8")
@@ -62,8 +62,8 @@ def test_a_fit_keeps_its_start_and_the_users_job():
 @pytest.mark.parametrize("name", [name for name in MODELS if not re.match("ion|.*-hf", name)])
 def test_init_writes_a_job_whose_parameter_lines_change_nothing(name):
     from ase_pso import read_references
-    from ase_pso.jobs.job import read_job
-    from ase_pso.jobs.modelling import build_model
+    from ase_pso.io.jobs.job import read_job
+    from ase_pso.io.jobs.modelling import build_model
 
     assert main(["init", "--model", name, "alloy.xyz"]) == 0
     head, parameters, tail = re.split(

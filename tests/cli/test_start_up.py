@@ -24,5 +24,5 @@ def test_a_warm_fit_waits_for_no_library_that_it_does_not_need(tmp_path):
     for _ in range(2):
         run = subprocess.run([sys.executable, "-c", FIT], cwd=tmp_path, capture_output=True)
     loaded = set(run.stderr.decode().split())
-    assert "ase_pso.fitting.optimizer" in loaded
+    assert "ase_pso.fitting.optimizers.optimizer" in loaded
     assert not loaded & {"ase.io", "matplotlib", "numba.np.linalg", "scipy.linalg", "sympy"}

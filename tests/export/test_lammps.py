@@ -20,7 +20,7 @@ from ase_pso import (
     read_potential,
 )
 from ase_pso.cli.main import main
-from ase_pso.export import lammps as exporting
+from ase_pso.io.export import lammps as exporting
 from ase_pso.models.catalogue import MODELS
 
 REFUSED = {

@@ -17,7 +17,7 @@ from ase_pso import (
     ThreeBody,
     models,
 )
-from ase_pso.fitting.assembly import Assembly
+from ase_pso.fitting.jacobian.assembly import Assembly
 
 ALL = ("energy", "forces", "stress")
 pytestmark = pytest.mark.filterwarnings("ignore::ase_pso.FitWarning")

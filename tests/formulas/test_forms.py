@@ -7,9 +7,9 @@ import sys
 import numpy as np
 import pytest
 
-from ase_pso.formulas import forms
-from ase_pso.formulas.formula import FUNCTIONS, Formula
-from ase_pso.kernels.calling import BLOCK, CURVATURE, SLOPE, VALUE
+from ase_pso.kernels.runtime.calling import BLOCK, CURVATURE, SLOPE, VALUE
+from ase_pso.potential.formulas import forms
+from ase_pso.potential.formulas.formula import FUNCTIONS, Formula
 
 POINTER = np.ctypeslib.ndpointer(float)
 
@@ -77,8 +77,8 @@ def test_names_do_not_matter():
 
 SCRIPT = """
 import sys
-from ase_pso.formulas import forms
-from ase_pso.formulas.formula import Formula
+from ase_pso.potential.formulas import forms
+from ase_pso.potential.formulas.formula import Formula
 forms.compile_form(Formula("A*exp(-B*r) + (A/r)**n"), ["r"], order=1)
 print("sympy" in sys.modules)
 print(*(form._library.get_asm_str() for form in forms._loaded.values() if not form.cache_hits))

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ase_pso import InputError
-from ase_pso.formulas.factors import degree, separated
-from ase_pso.formulas.formula import Formula
-from ase_pso.formulas.linear import NotLinearError, split
+from ase_pso.potential.formulas.factors import degree, separated
+from ase_pso.potential.formulas.formula import Formula
+from ase_pso.potential.formulas.linear import NotLinearError, split
 
 expressions = st.recursive(
     st.sampled_from(["a", "b", "r", "2", "0.5"]),

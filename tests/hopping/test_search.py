@@ -32,8 +32,8 @@ from ase_pso import (
     random_cluster,
     read_minima,
 )
-from ase_pso.hopping.bodies import Bodies, constrained_molecules
 from ase_pso.hopping.moves import default_moves
+from ase_pso.structure.rigid_bodies import Bodies, constrained_molecules
 
 IODIDE = models.published("iodide-water") + models.tip4p()
 ALLOY = TABLE["sutton-chen alloy"][0].potential()

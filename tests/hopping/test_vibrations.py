@@ -15,10 +15,10 @@ from scipy.spatial.transform import Rotation
 from systems import TABLE, reduced_lj, searched
 
 from ase_pso import InputError, Thermodynamics, models, point_group, random_cluster
-from ase_pso.hopping.bodies import Bodies
 from ase_pso.hopping.landscape import CompiledLandscape
 from ase_pso.hopping.preparation import prepare
-from ase_pso.neighbors import Topology
+from ase_pso.structure.neighbor_list import Topology
+from ase_pso.structure.rigid_bodies import Bodies
 
 THZ = 1e12 * units._hplanck * units.J  # in eV
 IODIDE = models.published("iodide-water") + models.tip4p()

@@ -9,9 +9,9 @@ import pytest
 
 SCRIPT = """
 import numpy as np
-from ase_pso.export.tabulating import tabulated
-from ase_pso.kernels.cells import approach
-from ase_pso.terms import Pair
+from ase_pso.io.export.tabulating import tabulated
+from ase_pso.kernels.forces.cell_list import approach
+from ase_pso.potential.terms import Pair
 (function,) = Pair(("H", "H"), "A*r**3").functions()
 print(*tabulated(function, {"A": 2.0}, np.array([3.0])).ravel(), end=" ")
 print(approach(np.eye(3)[:2].copy(), np.eye(3)[:2].copy()))

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
 
-from ase_pso.kernels.least_squares import bounded_steps
+from ase_pso.kernels.jacobian.least_squares import bounded_steps
 
 
 @given(st.integers(0, 10**6), st.integers(1, 9), st.booleans())

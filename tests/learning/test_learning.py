@@ -30,9 +30,9 @@ from ase_pso import (
     models,
     read_potential,
 )
+from ase_pso.active_learning.labels import key_of
+from ase_pso.active_learning.offline import Queue
 from ase_pso.cli.main import main
-from ase_pso.learning.labels import key_of
-from ase_pso.learning.offline import Queue
 
 LEARN = ["learn", "Cu7", "--model", "gupta", "--temperature", "300", "--seed", "1"]
 LEARN += ["--budget", "30", "--search-steps", "20"]

@@ -23,9 +23,9 @@ from ase_pso import (
     models,
     random_cluster,
 )
-from ase_pso.fitting import assembly, fixed
+from ase_pso.fitting.jacobian import assembly, fixed
+from ase_pso.potential.terms.charges import coulomb_integral
 from ase_pso.references.comparison import relative_force_errors
-from ase_pso.terms.charges import coulomb_integral
 from ase_pso.units import COULOMB
 
 HF = models.published("polarizable-hf-exp6-3n")

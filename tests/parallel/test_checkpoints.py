@@ -13,7 +13,7 @@ from systems import SAMPLES
 
 from ase_pso import ParticleSwarm
 from ase_pso.cli.main import main
-from ase_pso.parallel import stopping
+from ase_pso.runtime import stopping
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FIT = ["fit", str(SAMPLES / "argon.xyz"), "--model", "morse"]

@@ -151,8 +151,8 @@ def test_under_the_launcher_of_another_mpi(mpiexec, tmp_path, variables):
 def test_ranks_compile_into_one_cold_cache(mpiexec, tmp_path):
     code = """
 from ase_pso import Objective, models, read_references
-from ase_pso.formulas import forms
-from ase_pso.kernels.columns import add_pairs
+from ase_pso.potential.formulas import forms
+from ase_pso.kernels.jacobian.columns import add_pairs
 import sys
 loss = Objective(models.morse("Ar"), read_references(sys.argv[1]))([0.01, 1.5, 3.8])
 form_misses = sum(not form.cache_hits for form in forms._loaded.values())

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 from ase_pso import InputError, ParticleSwarm, models
 from ase_pso.cli.options import duration
-from ase_pso.fitting import shards
-from ase_pso.parallel import threads
-from ase_pso.parallel.launch import is_shared, launch
-from ase_pso.parallel.ranks import ALONE, Ranks
+from ase_pso.fitting.jacobian import shards
 from ase_pso.references.frames import as_references
+from ase_pso.runtime import threads
+from ase_pso.runtime.launch import is_shared, launch
+from ase_pso.runtime.ranks import ALONE, Ranks
 
 STEP = {"SLURM_STEP_NUM_TASKS": 11, "SLURM_PROCID": 9, "SLURM_STEP_TASKS_PER_NODE": "4(x2),3"}
 

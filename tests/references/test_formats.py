@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from systems import KCAL, crystal, labelled
 
 from ase_pso import DataWarning, InputError, Objective, models, read_references
-from ase_pso.text import cells, number
+from ase_pso.io.text import cells, number
 
 ALL = ("energy", "forces", "stress")
 FRAMES = labelled([crystal("CuAg", 3.8, seed) for seed in range(3)], EMT(), ALL)

@@ -28,10 +28,10 @@ from ase_pso import (
     read_references,
     validate,
 )
+from ase_pso.calculators.external import CalculatorError
 from ase_pso.cli.main import main
 from ase_pso.hopping.preparation import prepare
 from ase_pso.references.frames import as_references
-from ase_pso.references.live import CalculatorError
 
 pytestmark = pytest.mark.filterwarnings("ignore::ase_pso.FitWarning")
 PROGRAMS = ("espresso", "vasp")

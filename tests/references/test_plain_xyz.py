@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ase_pso.references.plain_xyz import plain_frame
-from ase_pso.references.xyz import any_frame
+from ase_pso.io.readers.plain_xyz import plain_frame
+from ase_pso.io.readers.xyz import any_frame
 
 NINE = '"3 0 0.5 0 4 0 1 0 5"'
 KEYS = "energy free_energy REF_energy stress Stress virial pbc Lattice lattice uid dipole a forces"

@@ -28,10 +28,10 @@ from ase_pso import (
     sample_states,
 )
 from ase_pso.cli.main import main
-from ase_pso.references.rdf import read_rdf
+from ase_pso.io.readers.rdf import read_rdf
+from ase_pso.md.dynamics import UnstableError
 from ase_pso.refinement import trials
 from ase_pso.refinement.merit import Merit
-from ase_pso.sampling.dynamics import UnstableError
 from ase_pso.units import GPA
 
 BOX = liquid_box("Ar64", 1.2)

@@ -19,11 +19,11 @@ from ase_pso import (
     models,
     sample_states,
 )
-from ase_pso.layouts.grids import heights
-from ase_pso.sampling.box import Box
-from ase_pso.sampling.distribution import Distribution
-from ase_pso.sampling.dynamics import Dynamics
-from ase_pso.sampling.running import remeasured, run_state
+from ase_pso.calculators.evaluators.grids import heights
+from ase_pso.md.box import Box
+from ase_pso.md.distribution import Distribution
+from ase_pso.md.dynamics import Dynamics
+from ase_pso.md.running import remeasured, run_state
 from ase_pso.units import GPA
 
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import find_peaks
 
-from ase_pso.validation.dimers import minima_of
+from ase_pso.properties.dimers import minima_of
 
 
 @given(st.lists(st.floats(-1, 1), min_size=3, max_size=30, unique=True), st.floats(0.01, 1))

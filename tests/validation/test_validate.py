@@ -15,7 +15,8 @@ from systems import argon
 from ase_pso import Cutoff, Embedding, InputError, Model, Pair, models, validate
 from ase_pso.cli.main import main
 from ase_pso.models.literature import SETS
-from ase_pso.validation import heat, validating
+from ase_pso.properties import heat
+from ase_pso.properties import validation as validating
 
 SUTTON_CHEN = {"epsilon": 0.012382, "a": 3.61, "n": 9, "m": 6, "C": 39.432}
 

@@ -1,0 +1,182 @@
+"""What a fit and its ensemble propose to label: minima, surroundings, or frames of dynamics."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import CalculationFailed
+from ase.data import covalent_radii
+
+from ase_pso.active_learning.first_data import at, bodies_of, touching
+from ase_pso.arrays import Floats
+from ase_pso.errors import InputError, SearchWarning
+from ase_pso.hopping.minimum import Harmonic, Minimum, thermal_energy
+from ase_pso.hopping.preparation import prepare
+from ase_pso.hopping.quencher import LostStepError, Surveyor
+from ase_pso.hopping.search import FreeEnergyBasinHopping
+from ase_pso.hopping.starts import heaped_up
+from ase_pso.md.dynamics import Dynamics, UnstableError
+from ase_pso.potential.potential import Potential
+from ase_pso.runtime.ranks import Ranks, side_by_side
+from ase_pso.structure.neighbor_list import lengths
+from ase_pso.structure.symmetry import centred, congruent, kinds
+
+_CRUSHED = 0.5  # of the sum of the covalent radii
+_KEPT = 30  # of each search
+_SAME = 0.03  # Å; two fits put one minimum about this far apart
+
+
+def is_same(a_n3: Floats, b_n3: Floats, atoms: Atoms) -> bool:
+    """Tell whether two structures lie in one well, as far as two fits can agree on that."""
+    a_n3, b_n3 = centred(a_n3), centred(b_n3)
+    if abs(np.sort(lengths(a_n3)) - np.sort(lengths(b_n3))).max() > 5 * _SAME:
+        return False
+    return congruent(a_n3, b_n3, kinds(atoms), _SAME)
+
+
+def is_crushed(atoms: Atoms, x_n3: Floats) -> bool:
+    """Tell whether two bodies overlap so far that a call would teach nothing, or fail."""
+    placed, body_n = at(atoms, x_n3, ""), bodies_of(atoms).body_n
+    radius_n = covalent_radii[atoms.numbers]
+    share_nn = placed.get_all_distances(mic=atoms.pbc.any()) / (radius_n[:, None] + radius_n)
+    return bool(share_nn[body_n[:, None] != body_n].min(initial=1) < _CRUSHED)
+
+
+class Surface:
+    """One potential on one cluster."""
+
+    def __init__(self, potential: Potential, atoms: Atoms, temperature_K: float) -> None:
+        self.atoms, self._kT = atoms.copy(), thermal_energy(temperature_K)
+        self.atoms.calc = potential.calculator(warn=False)
+        self.landscape, start = prepare(self.atoms, None, 1e-6)
+        self._surveyor = Surveyor(self.landscape, start, 1e-6, False)
+
+    def minimum(self, x_n3: Floats) -> Minimum | None:
+        """Return the minimum below a structure, if it has a proper one."""
+        surveyor = self._surveyor
+        surveyor.calibrate(surveyor.measure(x_n3))
+        with suppress(LostStepError):
+            if found := surveyor.examine(surveyor.quench(x_n3, 0.1), 0):
+                found.free_energy = float(Harmonic().free_energy(found, self._kT))
+                return found
+        return None
+
+    def hessian(self, x_n3: Floats) -> Floats:
+        return self.landscape.hessian(x_n3, self._surveyor.scales.length)
+
+
+class Found(NamedTuple):
+    minima: list[Minimum]  # of the first potential, by free energy
+    collapses: int
+
+
+def hopped(
+    potentials: Sequence[Potential],
+    starts: Sequence[Atoms],
+    temperature_K: float,
+    steps: int,
+    seed: Sequence[int],
+    ranks: Ranks,
+    threads: int,
+) -> Found:
+    """Search with each potential from its start, and relax what all have found under the first."""
+
+    def search(k: int) -> tuple[list[Floats], int]:
+        atoms, rng = starts[k].copy(), np.random.default_rng([*seed, k])
+        atoms.calc = potentials[k].calculator(warn=False)
+        run = FreeEnergyBasinHopping(
+            atoms, temperature_K, max_minima=_KEPT, rng=rng, logfile=None, comm=False
+        )
+        try:
+            run.run(steps)
+        except InputError as error:  # no minimum at all
+            return [], int("collapses" in str(error))
+        return [minimum.positions for minimum in run.minima], run.counts["collapsed"]
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SearchWarning)
+        results = side_by_side(search, len(potentials), ranks, threads)
+        surface = Surface(potentials[0], starts[0], temperature_K)
+    relaxed = (surface.minimum(x_n3) for own, _ in results for x_n3 in own)
+    minima: list[Minimum] = []
+    for minimum in sorted(filter(None, relaxed), key=lambda own: own.free_energy):
+        twins = (own for own in minima if abs(own.energy - minimum.energy) < 1e-4)
+        if not any(is_same(own.positions, minimum.positions, starts[0]) for own in twins):
+            minima.append(minimum)
+    sound = [own for own in minima if not is_crushed(starts[0], own.positions)]
+    return Found(sound, len(minima) - len(sound) + sum(count for _, count in results))
+
+
+def predictions(potentials: Sequence[Potential], frames: Sequence[Atoms]) -> tuple[Floats, Floats]:
+    """Return each energy by potential and frame, and the spread of each frame's forces."""
+    calculators = [own.calculator(warn=False) for own in potentials]
+    energy_kf, spread_f = [], []
+    for atoms in frames:
+        try:
+            forces_kn3 = [own.get_forces(atoms) for own in calculators]
+            spread_f.append(np.sqrt(np.var(forces_kn3, axis=0).mean()))
+            energy_kf.append([own.get_potential_energy(atoms) for own in calculators])
+        except (CalculationFailed, InputError):
+            spread_f.append(0.0)
+            energy_kf.append([np.nan] * len(calculators))
+    return np.reshape(energy_kf, (-1, len(calculators))).T, np.array(spread_f)
+
+
+def surroundings(
+    atoms: Atoms, places: Sequence[Floats], flexible: bool, rng: np.random.Generator
+) -> Iterator[Atoms]:
+    """Yield structures that a search or a warm run would pass through."""
+    bodies = bodies_of(atoms)
+    while True:
+        x_n3 = places[int(rng.integers(len(places)))]
+        if bodies.molecules:
+            heap = heaped_up(bodies, x_n3, 3.0, rng)
+            x_n3 = touching(atoms, bodies, heap, 0.88 * 3 ** rng.uniform())
+        if flexible or not bodies.molecules:
+            rattle = 0.03 if bodies.molecules else rng.uniform(0.04, 0.14)
+            x_n3 = x_n3 + rng.normal(0, rattle, x_n3.shape)
+        yield at(atoms, x_n3, "uncertain")
+
+
+def squeezed(atoms: Atoms, shortest: dict[str, float], rng: np.random.Generator) -> Iterator[Atoms]:
+    """Yield for each two elements a copy in which two are closer than the data have seen."""
+    bodies, distance_nn = bodies_of(atoms), atoms.get_all_distances(mic=atoms.pbc.any())
+    apart = bodies.body_n[:, None] != bodies.body_n
+    for pair, least in shortest.items():
+        first, second = (np.array(atoms.symbols == symbol) for symbol in pair.split("-"))
+        jittered_nn = distance_nn * rng.uniform(1, 1.2, apart.shape)
+        score_nn = np.where(apart & first[:, None] & second, jittered_nn, np.inf)
+        i, j = np.unravel_index(score_nn.argmin(), score_nn.shape)
+        if score_nn[i, j] == np.inf:
+            continue
+        vector = atoms.get_distance(i, j, mic=atoms.pbc.any(), vector=True)
+        closing = vector * (1 - 0.85 * least / distance_nn[i, j])
+        shifts = np.zeros((bodies.count, 3))
+        shifts[bodies.body_n[[i, j]]] = closing / 2, -closing / 2
+        x_n3 = bodies.moved(atoms.get_positions(), shifts)
+        if not is_crushed(atoms, x_n3):
+            yield at(atoms, x_n3, "hole")
+
+
+def sampled(
+    potential: Potential, atoms: Atoms, temperature_K: float, rng: np.random.Generator
+) -> tuple[list[Atoms], int]:
+    """Return frames of short runs, at and above the temperature, and how many runs broke down."""
+    frames, failures = [], 0
+    for heat, scale in ((1.0, 1.0), (1.3, 0.98), (1.3, 1.02)):
+        start, bodies = atoms.copy(), bodies_of(atoms)
+        shifts = (scale - 1) * bodies.centres(atoms.positions)
+        start.positions = bodies.moved(atoms.get_positions(), shifts)
+        start.cell = scale * atoms.cell
+        try:
+            dynamics = Dynamics(potential, start, max(heat * temperature_K, 30.0), rng)
+            dynamics.settle()
+            for _ in range(12):
+                dynamics.run(80)
+                frames.append(at(start, dynamics.box.x_n3.copy(), "dynamics"))
+        except UnstableError:
+            failures += 1
+    return frames, failures

@@ -1,0 +1,157 @@
+"""Structures to label before there is any potential."""
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement, cycle, islice
+
+import numpy as np
+from ase import Atoms
+from ase.data import vdw_radii
+
+from ase_pso import limits
+from ase_pso.errors import InputError, whole
+from ase_pso.hopping.building import parts_of
+from ase_pso.hopping.preparation import MOLECULE_KEY, prepare
+from ase_pso.hopping.starts import heaped_up
+from ase_pso.models import morse
+from ase_pso.models.naming import bond_length, suffix
+from ase_pso.structure.neighbor_list import lengths, molecule_labels, pairs_within, periodic_cell
+from ase_pso.structure.rigid_bodies import Bodies, constrained_molecules
+
+_DIMER_SHARES = (0.8, 1.25, 0.95)  # of the usual bond
+_SCAN_SHARES = (1.0, 0.87, 1.25)  # of the distance at which molecules touch
+
+
+def start_of(start: str | Atoms) -> Atoms:
+    """Return a copy of a structure, or the atoms of a formula, with an array for any molecules."""
+    if isinstance(start, str):
+        parts = parts_of(start)
+        width = 3 + 2 * max(np.ptp(part.positions, axis=0).max() for part in parts)
+        positions = [part.positions + np.array([k * width, 0, 0]) for k, part in enumerate(parts)]
+        atoms = Atoms(np.concatenate([part.numbers for part in parts]), np.concatenate(positions))
+        label_n = np.repeat(np.arange(1, len(parts) + 1), list(map(len, parts)))
+    elif isinstance(start, Atoms):
+        periodic_cell(start)
+        atoms = Atoms(start.numbers, start.positions, cell=start.cell, pbc=start.pbc)
+        for name in start.arrays.keys() & {"initial_charges", "initial_magmoms", "masses"}:
+            atoms.set_array(name, start.arrays[name])
+        given = start.arrays.get(MOLECULE_KEY, molecule_labels(start) or np.zeros(len(atoms)))
+        label_n = np.unique(given, return_inverse=True)[1] + 1
+        label_n = np.where(np.asarray(given) == 0, -np.arange(1, len(atoms) + 1), label_n)
+        for k, molecule in enumerate(constrained_molecules(start)):
+            label_n[molecule] = len(atoms) + 1 + k
+        label_n = np.unique(label_n, return_inverse=True)[1] + 1
+    else:
+        raise InputError(f"expected a formula or Atoms, not {start!r:.40}")
+    if label_n.max() < 2 and not atoms.pbc.any():
+        raise InputError("a cluster needs at least two atoms or molecules")
+    if len(atoms) < 4 and atoms.pbc.any():
+        raise InputError("in so small a cell, the forces would say little; give a supercell")
+    if label_n.max() < len(atoms):
+        atoms.arrays["molecule"] = label_n
+    return atoms
+
+
+def bodies_of(atoms: Atoms) -> Bodies:
+    label_n = atoms.arrays.get("molecule", np.arange(len(atoms)))
+    groups = (np.flatnonzero(label_n == label).tolist() for label in np.unique(label_n))
+    return Bodies(atoms, [group for group in groups if len(group) > 1])
+
+
+def at(atoms: Atoms, positions: np.ndarray, kind: str) -> Atoms:
+    """Return a copy at these positions, which ``config_type`` calls ``kind``."""
+    moved = atoms.copy()
+    moved.positions, moved.info = positions, {"config_type": kind}
+    return moved
+
+
+def _dimers(atoms: Atoms) -> Iterator[Atoms]:
+    for share in _DIMER_SHARES:
+        for pair in combinations_with_replacement(sorted(atoms.symbols.species()), 2):
+            if atoms.symbols.count(pair[0]) > (pair[0] == pair[1]):
+                ends = np.array([[0, 0, 0], [0, 0, share * bond_length(*pair)]])
+                yield at(Atoms(pair, cell=atoms.cell), ends, "dimer")
+
+
+def _clusters(atoms: Atoms, rng: np.random.Generator) -> Iterator[Atoms]:
+    """Heaps that a plain Morse potential has pulled together, then scaled and rattled."""
+    symbols = sorted(atoms.symbols.species())
+    values: dict[str, float] = {}
+    for pair in combinations_with_replacement(symbols, 2):
+        own = {"D": 0.3, "alpha": 4.5 / bond_length(*pair), "re": 1.03 * bond_length(*pair)}
+        values |= {name + suffix(symbols, *pair): value for name, value in own.items()}
+    plain = Atoms(atoms.numbers, atoms.positions, calculator=morse(symbols, **values).calculator())
+    landscape = prepare(plain, None, 1e-3)[0]
+    bond = float(np.mean([bond_length(s, s) for s in atoms.symbols]))
+    for scale, rattle in cycle([(1, 0.02), (0.95, 0.05), (1.05, 0.04), (0.98, 0.08), (1.1, 0.07)]):
+        heap = heaped_up(landscape.bodies, atoms.positions, bond, rng)
+        x_n3 = scale * landscape.quench(heap, 1e-3, 0.2 * bond).x_n3
+        yield at(atoms, x_n3 + rng.normal(0, rattle * bond / 1.5, x_n3.shape), "rattled")
+
+
+def touching(atoms: Atoms, bodies: Bodies, x_n3: np.ndarray, share: float) -> np.ndarray:
+    """Move the bodies out from their middle until the closest two are ``share`` of touching."""
+    tabled_n = vdw_radii[np.minimum(atoms.numbers, len(vdw_radii) - 1)]
+    radius_n = 0.8 * np.nan_to_num(tabled_n, nan=2.0)
+    apart, centres = bodies.body_n[:, None] != bodies.body_n, bodies.centres(x_n3)
+    arms = centres - centres.mean(axis=0)
+    for scale in np.geomspace(6, 0.2, 300):
+        moved = bodies.moved(x_n3, (scale - 1) * arms)
+        gaps = np.linalg.norm(moved[:, None] - moved, axis=2) / (radius_n[:, None] + radius_n)
+        if gaps[apart].min() < share:
+            break
+    return moved
+
+
+def _scans(atoms: Atoms, bodies: Bodies, rng: np.random.Generator) -> Iterator[Atoms]:
+    """Molecules in random orientations, each at a few distances."""
+    while True:
+        heap = heaped_up(bodies, atoms.positions, 3.0, rng)
+        for share in rng.permutation(_SCAN_SHARES)[:2]:
+            yield at(atoms, touching(atoms, bodies, heap, share * rng.uniform(0.97, 1.03)), "scan")
+
+
+def _strained(atoms: Atoms, rng: np.random.Generator) -> Iterator[Atoms]:
+    bodies, cell = bodies_of(atoms), periodic_cell(atoms)
+    r_p = lengths(pairs_within(atoms.positions, cell, 6.0).vectors(atoms.positions, cell))
+    bond, periodic_33 = r_p.min(initial=3.0), np.outer(atoms.pbc, atoms.pbc)
+    for scale, rattle in cycle([(1, 0.04), (0.97, 0.03), (1.03, 0.06), (0.94, 0.02), (1.06, 0.03)]):
+        shear = rng.normal(0, 0.01, (3, 3))
+        strain = np.where(periodic_33, (scale - 1) * np.eye(3) + shear + shear.T, 0)
+        shifts = bodies.centres(atoms.positions) @ strain
+        shifts += rng.normal(0, rattle * bond, (bodies.count, 3))
+        turns = rng.normal(0, 3 * rattle, (len(bodies.molecules), 3))
+        frame = at(atoms, bodies.moved(atoms.positions, shifts, turns), "rattled")
+        frame.cell = atoms.cell @ (np.eye(3) + strain)
+        yield frame
+
+
+def first_frames(
+    start: str | Atoms,
+    count: int = 20,
+    rng: int | np.random.Generator | None = None,
+    *,
+    flexible: bool = False,
+) -> list[Atoms]:
+    """Return structures for a first training set, with no calculator at all.
+
+    A cluster of atoms gets dimers and rattled heaps, one of molecules gets scans of random
+    orientations, and a periodic structure is strained and rattled.
+
+    Args:
+        start: A formula such as "Cu38" or "I(H2O)", or a structure.
+        flexible: Rattle the atoms of molecules too.
+    """
+    atoms, rng = start_of(start), np.random.default_rng(rng)
+    count = whole(count, "the number of frames", most=limits.FIRST_FRAMES)
+    bodies = bodies_of(atoms)
+    if atoms.pbc.any():
+        frames = list(islice(_strained(atoms, rng), count))
+    elif bodies.molecules:
+        frames = list(islice(_scans(atoms, bodies, rng), count))
+    else:
+        frames = list(islice(_dimers(atoms), count // 3))
+        frames += islice(_clusters(atoms, rng), count - len(frames))
+    if flexible and bodies.molecules:
+        for frame in frames:
+            frame.positions += rng.normal(0, 0.03, frame.positions.shape)
+    return frames

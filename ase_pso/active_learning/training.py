@@ -1,0 +1,114 @@
+"""From labels to a fit with its ensemble, and its errors on labels that it never saw."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+
+from ase_pso.active_learning.exploring import predictions
+from ase_pso.active_learning.first_data import at, bodies_of
+from ase_pso.errors import FitWarning
+from ase_pso.fitting.objective import Objective
+from ase_pso.fitting.optimizers.particle_swarm import ParticleSwarm
+from ase_pso.potential.model import Model
+from ase_pso.potential.potential import Potential
+from ase_pso.structure.symmetry import centred
+
+# Isomers differ by a few meV for each atom, which is less than the usual scale.
+_ENERGY_SCALE = 0.003
+_HIGH = 0.25  # eV for each atom above the lowest, at which a frame counts half
+_DIMER_WEIGHT = 0.002
+
+
+class Trainer:
+    """How labels become training frames for one model.
+
+    Attributes:
+        rigid: Whether the model has molecules without bonds, whose inner forces it cannot give.
+        fragments: For a model of interaction energies, each kind of atom or molecule alone.
+    """
+
+    def __init__(
+        self, model: Model, start: Atoms, repulsive: bool, threads: int | None, comm: Any
+    ) -> None:
+        self.model, self._repulsive = model, repulsive
+        self._options = {"threads": threads, "comm": comm}
+        self.rigid = any(not model.terms.bends(molecule) for molecule in model.terms.molecules)
+        self.properties = ["energy"] if self.rigid else ["energy", "forces"]
+        if start.pbc.all() and not self.rigid:
+            self.properties.append("stress")
+        self._size, bodies = len(start), bodies_of(start)
+        self.fragments = []
+        if not model.offsets:
+            for members in (bodies.members[k] for k in np.unique(bodies.types)):
+                alone = Atoms(start.numbers[members], start.positions[members], cell=start.cell)
+                self.fragments.append(at(alone, centred(alone.positions), "fragment"))
+        self.zeros: dict[str, float] = {}
+
+    def zero(self, atoms: Atoms) -> float:
+        """Return what the reference gives where the model gives zero."""
+        if not self.zeros:
+            return 0.0
+        return sum(
+            self.zeros[atoms.symbols[own].get_chemical_formula()]
+            for own in bodies_of(atoms).members
+        )
+
+    def frames(self, labelled: Sequence[Atoms]) -> list[Atoms]:
+        """Return frames on the model's scale, weighted towards the low energies that matter."""
+        energy_f = np.array([own.calc.results["energy"] - self.zero(own) for own in labelled])
+        is_whole = np.array([len(own) == self._size for own in labelled])
+        excess_f = (energy_f - energy_f[is_whole].min(initial=np.inf)) / self._size
+        frames = []
+        for atoms, energy, excess, whole in zip(
+            labelled, energy_f, excess_f, is_whole, strict=True
+        ):
+            frame = atoms.copy()
+            results = {n: atoms.calc.results[n] for n in self.properties if n in atoms.calc.results}
+            frame.calc = SinglePointCalculator(frame, **results | {"energy": energy})
+            frame.info["weight"] = 1 / (1 + (excess / _HIGH) ** 2) if whole else _DIMER_WEIGHT
+            frames.append(frame)
+        return frames
+
+    def fit(
+        self, labelled: Sequence[Atoms], last: Potential | None, members: int, seed: int, anew: bool
+    ) -> Potential:
+        """Return a fit with an ensemble. Unless ``anew``, it is the last one polished."""
+        model = self.model if last is None else self.model.starting_from(last)
+        frames = self.frames(labelled)
+        targets = [
+            name for name in self.properties if any(name in own.calc.results for own in frames)
+        ]
+        effort: dict[str, Any] = {}
+        if last is not None and not anew:
+            effort = {"starts": 1, "particles": 1, "iterations": 1}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)
+            objective = Objective(
+                model, frames, targets, scales={"energy": _ENERGY_SCALE}, **self._options
+            )
+            fit = ParticleSwarm(
+                objective, repulsive=self._repulsive, rng=seed, logfile=None, **effort
+            )
+            fit.run()
+            return fit.bootstrap(members)
+
+    def errors(self, potential: Potential, labelled: Sequence[Atoms]) -> list[list[float]]:
+        """Return each whole structure's energy error, force RMSE and spread of the ensemble."""
+        if not labelled:
+            return []
+        frames = [own for own in self.frames(labelled) if len(own) == self._size]
+        energy_kf = predictions([potential, *potential.ensemble], frames)[0]
+        calculator = potential.calculator(warn=False)
+        found = []
+        for atoms, energy_k in zip(frames, energy_kf.T, strict=True):
+            if np.isfinite(energy_k).all():
+                results, force_rmse = atoms.calc.results, np.nan
+                if "forces" in results:
+                    gap_n3 = calculator.get_forces(atoms) - results["forces"]
+                    force_rmse = np.sqrt(np.mean(gap_n3**2))
+                found.append([energy_k[0] - results["energy"], force_rmse, energy_k[1:].std()])
+        return np.reshape(found, (-1, 3)).tolist()

@@ -1,0 +1,1 @@
+"""The ASE calculator of a potential, and the way that other calculators are called."""

@@ -1,0 +1,79 @@
+"""Three-body, angle and bond-order terms as a plan for ``kernels.forces.angular``."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ase_pso.arrays import Ints
+from ase_pso.kernels.forces.angular import (
+    BOND,
+    CLEAR,
+    TRIPLET_ROW,
+    TRIPLETS,
+    ZETA,
+    ZETA_SLOPES,
+    Plan,
+    Room,
+)
+from ase_pso.kernels.runtime.calling import BLOCK
+from ase_pso.potential.terms import Angle, BondOrder, ThreeBody
+from ase_pso.potential.terms.collection import Terms
+from ase_pso.potential.terms.term import Function, Term
+
+ANGULAR = (ThreeBody, Angle, BondOrder)
+
+
+class Compiled(NamedTuple):
+    address: int
+    offset: int  # of its parameters
+    columns: Sequence[int]
+
+
+def plan_for(
+    terms: Terms, bind: Callable[[Function, Sequence[Function]], Compiled], chosen: Iterable[Term]
+) -> tuple[Plan, list[Function]]:
+    """Return the plan for the ``chosen`` terms, and the function of each pass.
+
+    ``bind`` compiles a function, given the others that its argument is a sum of.
+    """
+    passes: list[tuple[int, Function, Compiled, Sequence[int]]] = []
+    for term in chosen:
+        if not isinstance(term, ANGULAR):
+            continue
+        outer, *inner = term.functions()
+        form = bind(outer, inner)
+        if not isinstance(term, BondOrder):
+            passes.append((TRIPLETS, outer, form, form.columns))
+            continue
+        zetas = [(function, bind(function, ())) for function in inner]
+        passes.append((CLEAR, outer, form, form.columns))
+        passes += [(ZETA, function, z, z.columns) for function, z in zetas]
+        passes.append((BOND, outer, form, form.columns))
+        passes += [(ZETA_SLOPES, function, z, form.columns) for function, z in zetas]
+
+    lists = list(terms.arms)
+    column_sk, own_sk = np.zeros((2, len(passes), max(len(p[3]) for p in passes)), dtype=np.int64)
+    rows = []
+    for s, (kind, function, form, columns) in enumerate(passes):
+        first, second = (lists.index(function.arms[end]) for end in (0, -1))
+        rows.append([kind, form.address, form.offset, first, second, len(columns)])
+        own = {column: k for k, column in enumerate(form.columns)}
+        column_sk[s, : len(columns)] = columns
+        own_sk[s, : len(columns)] = [own.get(column, 0) for column in columns]
+    return Plan(np.array(rows, dtype=np.int64), column_sk, own_sk), [p[1] for p in passes]
+
+
+def room_for(plan: Plan, columns: int, atoms: int, arms: int, slopes: bool) -> Room:
+    bonds = arms * bool((plan.passes[:, 0] == BOND).any())
+    ends_2t: Ints = np.zeros((2, BLOCK), dtype=np.int64)
+    return Room(
+        np.zeros((columns, atoms)),
+        np.zeros((columns, arms * slopes, 4)),
+        np.zeros((columns, bonds)),
+        np.zeros(bonds),
+        np.zeros(2, dtype=np.int64),
+        ends_2t,
+        np.zeros((3, BLOCK)),
+        np.zeros((TRIPLET_ROW + 4 * plan.column_sk.shape[1], BLOCK)),
+    )

@@ -1,0 +1,221 @@
+"""The ASE calculator of a potential."""
+
+import threading
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import (
+    BaseCalculator,
+    CalculationFailed,
+    PropertyNotImplementedError,
+    all_changes,
+)
+from ase.data import atomic_numbers
+
+from ase_pso.arrays import Floats
+from ase_pso.calculators.charge_equilibration import divergence
+from ase_pso.calculators.evaluators.moving import MovingLayout, suits_a_grid
+from ase_pso.calculators.evaluators.plain import Layout
+from ase_pso.calculators.evaluators.threaded import ThreadedLayout, can_be_threaded
+from ase_pso.calculators.force_field import ForceField
+from ase_pso.calculators.frozen import Frozen
+from ase_pso.calculators.training_range import Covered
+from ase_pso.errors import CoverageWarning, positive
+from ase_pso.potential.formulas.formula import Formula
+from ase_pso.potential.terms import OneBody
+from ase_pso.potential.terms.collection import Terms
+from ase_pso.runtime.threads import thread_count
+from ase_pso.structure.neighbor_list import molecule_labels
+
+
+class PotentialCalculator(BaseCalculator):
+    """Energy, per-atom energies, forces and stress. Get one from ``Potential.calculator()``.
+
+    With a charge equilibration it also gives the charges and the dipole moment.
+    """
+
+    implemented_properties: tuple[str, ...] = (
+        "energy",
+        "free_energy",
+        "energies",
+        "forces",
+        "stress",
+    )
+    parameters, values, offsets = Frozen(), Frozen(), Frozen()
+
+    def __init__(
+        self,
+        terms: Terms,
+        values: Mapping[str, float],
+        offsets: Mapping[str, float],
+        covered: Covered,
+        model: str,
+        skin: float,
+        threads: int,
+        warn: bool,
+    ) -> None:
+        super().__init__({"model": model, **values})
+        self.terms, self.values, self.offsets = terms.at(values), dict(values), dict(offsets)
+        self.shortest, self._covered = covered.shortest, covered
+        self._watching = warn and bool(covered.shortest or any(covered.densities))
+        self._arguments = (terms, self.values, self.offsets, covered, model, skin, threads, warn)
+        self._skin = 0.0 if skin == 0 else positive(skin, "the skin")
+        self._field = ForceField(self.terms, values)
+        self._threads = thread_count(threads)
+        self._lock = threading.RLock()  # the kernels release the GIL, and write to the layout
+        self._layout: Layout | None = None
+        self._builds = 0  # of the layouts before this one
+        self.energy_by_number = np.zeros(len(atomic_numbers))  # of an atom on its own
+        alone = [(t.species, Formula(t.formula)(values)) for t in terms if isinstance(t, OneBody)]
+        for symbol, energy in (*offsets.items(), *alone):
+            self.energy_by_number[atomic_numbers[symbol]] += energy
+        if terms.charges is not None:
+            self.implemented_properties = (*self.implemented_properties, "charges", "dipole")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The addresses of compiled code mean nothing in another process.
+        return type(self), self._arguments, {"atoms": self.atoms, "results": self.results}
+
+    def _get_name(self) -> str:
+        return "ase-pso"
+
+    def todict(self) -> dict[str, Any]:
+        return dict(self.parameters)
+
+    def reset(self) -> None:
+        """Forget the last structure and its results."""
+        self._clear()
+        if self.terms.charges is not None:
+            self._drop_layout()  # with the charges that the next solve would start from
+
+    def _clear(self) -> None:
+        self.atoms: Atoms | None = None
+        self.results: dict[str, Any] = {}
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        return list(self._changes(atoms))
+
+    def _changes(self, atoms: Atoms) -> Iterator[str]:
+        # Exact comparison of just these is several times faster than ASE's, with its tolerances.
+        if self.atoms is None:
+            yield from all_changes
+            return
+        for name in ("positions", "numbers", "cell", "pbc"):
+            if not np.array_equal(getattr(atoms, name)[:], getattr(self.atoms, name)[:]):
+                yield name
+        if self.terms.molecules and molecule_labels(atoms) != molecule_labels(self.atoms):
+            yield "molecule"
+
+    def get_property(
+        self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
+    ) -> Any:
+        # One copy of the atoms serves all properties; ASE's base class makes one for each.
+        if name not in self.implemented_properties:
+            raise PropertyNotImplementedError(f"{name} property not implemented")
+        with self._lock:
+            if atoms is not None and any(self._changes(atoms)):
+                self._clear()
+            if name not in self.results:
+                if not allow_calculation:
+                    return None
+                self.calculate(atoms, [name])
+            if name not in self.results:
+                raise PropertyNotImplementedError("stress needs a cell with a volume")
+            result = self.results[name]
+        return result.copy() if isinstance(result, np.ndarray) else result
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = (),
+    ) -> None:
+        atoms = self.atoms if atoms is None else atoms
+        if atoms is None:
+            raise CalculationFailed("the calculator has not been given any atoms")
+        with self._lock:
+            self._calculate(atoms, "energies" in properties)
+
+    def _calculate(self, atoms: Atoms, want_energies: bool) -> None:
+        self._clear()
+        try:
+            layout = self._layout_of(atoms)
+            system, volume = layout.system, abs(float(np.linalg.det(atoms.cell.array)))
+            energy = layout.evaluate(volume > 0, want_energies) + self._offset
+        except BaseException:
+            self._drop_layout()  # Ctrl-C may have left it half renewed
+            raise
+        forces = -system.gradient_n3[: len(atoms)]
+        if not np.isfinite(energy + forces.sum()):
+            raise CalculationFailed(
+                divergence(system.charges, layout.topology)
+                or "the energy or a force is not finite: atoms overlap, or a formula is undefined"
+            )
+        if self._watching and (complaint := self._covered.complaint(self.terms, system)):
+            self._watching, system.floor_g[:] = False, 0.0
+            message = f"{complaint}; the potential is guessing there. This is said only once"
+            warnings.warn(message, CoverageWarning, stacklevel=5)
+        self.atoms = atoms.copy()
+        self.results = {"energy": energy, "free_energy": energy, "forces": forces}
+        if volume > 0:
+            self.results["stress"] = system.virial / volume
+        if want_energies:
+            offset_n = self.energy_by_number[atoms.numbers]
+            self.results["energies"] = system.energy_n[: len(atoms)] + offset_n
+        if system.charges is not None:
+            # The molecules are whole here and neutral, so the origin and the cell play no part.
+            q_n = self.results["charges"] = self._charges().copy()
+            self.results["dipole"] = q_n @ system.x_n3[: len(atoms)]
+
+    def _layout_of(self, atoms: Atoms) -> Layout:
+        if self._layout is not None and self._layout.follow(atoms):
+            return self._layout
+        is_moving = self._layout is not None and self._layout.has_the_atoms(atoms)
+        last = self._charges() if self._layout and self.terms.charges else None
+        self._drop_layout()  # which frees the old lists before the new ones are made
+        field, skin = self._field, self._skin
+        if self._threads > 1 and can_be_threaded(field, atoms, skin):
+            self._layout = ThreadedLayout(field, atoms, skin, self._threads)
+        elif is_moving and suits_a_grid(field, atoms, skin):
+            self._layout = MovingLayout(field, atoms, skin)
+        else:
+            self._layout = Layout(field, atoms, skin)
+        self._offset = float(self.energy_by_number[atoms.numbers].sum())
+        if self._watching:
+            self._layout.system.floor_g[:] = self._covered.floors(self.terms)
+        if last is not None and len(last) == len(atoms):
+            self._charges()[:] = last
+        return self._layout
+
+    def _drop_layout(self) -> None:
+        layout, self._layout = self._layout, None
+        self._builds += layout.builds if layout else 0
+
+    @property
+    def neighbor_list_builds(self) -> int:
+        """How often the neighbours have been listed."""
+        return self._builds + (self._layout.builds if self._layout else 0)
+
+    def quiet(self) -> "PotentialCalculator":
+        """Return a new calculator like this one that never warns."""
+        return type(self)(*self._arguments[:-1], False)
+
+    def outside(self, atoms: Atoms) -> str | None:
+        """Say how a structure lies outside what the data of the fit covered, if it does."""
+        layout = Layout(self._field, atoms, 0.0)
+        layout.system.floor_g[:] = self._covered.floors(self.terms)
+        layout.evaluate(False, False)
+        return self._covered.complaint(self.terms, layout.system)
+
+    @property
+    def densities(self) -> Floats:
+        """The least and the greatest ρ of each embedding, in the last structure."""
+        assert self._layout is not None
+        return self._layout.system.extremes_k2.copy()
+
+    def _charges(self) -> Floats:
+        assert self._layout is not None and self._layout.system.charges is not None
+        return self._layout.system.charges.q_n

@@ -1,0 +1,148 @@
+"""A force field on lists that a kernel renews, several times faster than a new layout is made."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers
+
+from ase_pso.arrays import Floats
+from ase_pso.calculators.evaluators.grids import heights, make_grid
+from ase_pso.calculators.evaluators.plain import (
+    Layout,
+    Listed,
+    listing_radius,
+    strain_between,
+    stretch,
+)
+from ase_pso.calculators.force_field import ForceField
+from ase_pso.kernels.forces.cell_list import renew_lists
+from ase_pso.kernels.forces.evaluation import System, evaluate, put_sites
+from ase_pso.kernels.runtime.jit import direct
+from ase_pso.potential.terms.collection import Terms
+from ase_pso.potential.terms.term import OWN
+from ase_pso.structure.neighbor_list import FEW_ATOMS, Topology, open_directions, periodic_cell
+
+SPARE = 1.2  # places for each pair
+_STRETCH = 0.2  # a cell that has changed by more goes through the checks of a new layout
+
+
+def box_around(atoms: Atoms, radius: float) -> Floats:
+    """Return the cell, with open directions so long that no atom feels its images along them."""
+    box = periodic_cell(atoms)
+    if not atoms.pbc.all():
+        directions = open_directions(box)
+        extents = np.ptp(atoms.positions @ directions.T, axis=0)
+        box[~atoms.pbc] = directions * (extents + 1.01 * radius)[:, None]
+    return box
+
+
+def suits_a_grid(field: ForceField, atoms: Atoms, skin: float) -> bool:
+    """Say whether the atoms are many, and fill their box well enough for its bins to sort them."""
+    radius = listing_radius(field.terms, skin)
+    if len(atoms) <= FEW_ATOMS or not 0 < skin < radius < np.inf:
+        return False
+    box = box_around(atoms, radius)
+    is_dense = abs(np.linalg.det(box)) < len(atoms) * (2 * radius) ** 3
+    return bool(is_dense and holds_molecules(field.terms, box))
+
+
+def holds_molecules(terms: Terms, box: Floats) -> bool:
+    """Say whether no bond is longer than the box is high, as the cell list assumes."""
+    return all(molecule.longest_bond < heights(box).min() for molecule in terms.molecules)
+
+
+class MovingLayout(Layout):
+    """It follows the atoms for as long as its lists have room, and the molecules stay the same.
+
+    It starts as a plain layout with places to spare. Kernels then write in place: to the lists and
+    positions that all of its systems share, and to the drift, which ``grid`` and ``_listed`` share.
+    """
+
+    def __init__(self, field: ForceField, atoms: Atoms, skin: float, spare: float = SPARE) -> None:
+        self.field, self.skin = field, skin
+        while True:
+            self._make_room(atoms, spare)
+            self._make_grid(atoms)
+            if self.relist():
+                break
+            spare *= 1.5
+
+    def _make_room(self, atoms: Atoms, spare: float) -> None:
+        super().__init__(self.field, atoms, self.skin, lambda pairs: int(spare * (pairs + 1000)))
+        self._lists["run_p"], self.builds = self.system.run_p[:0], 0
+
+    def _make_grid(self, atoms: Atoms) -> None:
+        terms, topology, system = self.terms, self.topology, self.system
+        names = [*terms.species, *terms.hosts]
+        label_z = np.zeros(len(atomic_numbers), dtype=int)
+        label_z[[atomic_numbers[symbol] for symbol in terms.species]] = range(len(terms.species))
+        ghosts = [len(topology.members[host.centre]) for host in terms.hosts.values()]
+        ghost_labels = np.repeat(np.arange(len(terms.species), len(names)), ghosts)
+        lists, radii, own = [], [], []
+        for k, (group, reach) in enumerate(terms.reach.items()):
+            if group[1].startswith(OWN):
+                own.append(slice(*self.starts[k : k + 2]))
+            else:
+                lists.append((k, *map(names.index, group), self.starts[k + 1]))
+                radii.append(reach + self.skin)
+        self.grid = grid = make_grid(
+            box_around(atoms, self._radius),
+            np.append(label_z[topology.numbers], ghost_labels),
+            np.append(topology.owners(), system.ghosts[:, 1]),
+            lists,
+            np.array(radii),
+        )
+        for pairs in own:
+            system.image_p[pairs] = len(grid.images) // 2
+        self._lists["images"] = grid.images.copy()
+        self.system = system._replace(images=self._lists["images"], run_p=self._lists["run_p"])
+        drift_n3 = grid.drift_s3[: len(atoms)]
+        drift_n3[:] = self._listed.drift_n3
+        self._listed = Listed(periodic_cell(atoms), grid.images, drift_n3, system.x_n3.copy())
+
+    def relist(self) -> bool:
+        """List the pairs at the positions in ``system``; return False if they lack room."""
+        if len(self.system.ghosts):
+            put_sites(self.system)
+        if not self._renew():
+            return False
+        self._listed.x_n3[:] = self.system.x_n3
+        self.builds += 1
+        return True
+
+    def _renew(self) -> bool:
+        system = self.system
+        return renew_lists(
+            self.grid, system.x_n3, system.groups, system.i_p, system.j_p, system.image_p
+        )
+
+    @cached_property
+    def _evaluate(self) -> Callable[[System, bool, bool], float]:
+        return direct(evaluate, self.system, True, True)
+
+    def evaluate(self, want_virial: bool, want_energies: bool) -> float:
+        return self._evaluate(self.system, want_virial, want_energies)
+
+    def follow(self, atoms: Atoms) -> bool:
+        if not self.has_the_atoms(atoms):
+            return False
+        if self._move(atoms):
+            return True
+        cell = periodic_cell(atoms)
+        same_box = atoms.pbc.all() and np.array_equal(cell, self._listed.cell)
+        if same_box and not self.terms.molecules:
+            return self.relist()
+        if stretch(strain_between(self.topology.cell, cell)) > _STRETCH:
+            return False
+        found = Topology(self.terms, atoms, only_molecules=True)
+        if not np.array_equal(found.owners(), self.topology.owners()):
+            return False
+        self.system.x_n3[: len(atoms)] = found.x_n3
+        self._listed.drift_n3[:] = atoms.positions - found.x_n3
+        if not same_box:
+            if not suits_a_grid(self.field, atoms, self.skin):
+                return False
+            self._make_grid(atoms)
+        return self.relist()

@@ -1,0 +1,214 @@
+"""A force field on lists that are made once, for any structure."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers
+
+from ase_pso.arrays import Floats, Ints
+from ase_pso.calculators.angular_plan import room_for
+from ase_pso.calculators.force_field import ForceField, table
+from ase_pso.kernels.forces.angular import Angular, Arms
+from ase_pso.kernels.forces.cell_list import approach
+from ase_pso.kernels.forces.evaluation import System, evaluate, put_sites
+from ase_pso.kernels.runtime.calling import BLOCK, VALUE
+from ase_pso.kernels.runtime.simd import LANES, aligned_zeros
+from ase_pso.potential.terms.collection import Terms, group_of
+from ase_pso.structure.neighbor_list import Topology, molecule_labels, periodic_cell
+
+
+class Listed(NamedTuple):
+    """A structure as it was when its pairs were listed."""
+
+    cell: Floats
+    images: Floats
+    drift_n3: Floats  # what wrapping took from each position
+    x_n3: Floats
+
+
+class Layout:
+    """A force field on the neighbour list of one structure, good until atoms outrun the skin.
+
+    Args:
+        room: Gives the places that a group gets for so many pairs, if a kernel is to renew them.
+
+    Attributes:
+        sites: For each ghost site, its index among the sites by the atom that it hangs on.
+        starts: Where the places of each group start, and where the last end.
+        builds: How often the lists have been made.
+    """
+
+    def __init__(
+        self, field: ForceField, atoms: Atoms, skin: float, room: Callable[[int], int] = int
+    ) -> None:
+        self.field, self.terms, self.skin, self.builds = field, field.terms, skin, 1
+        self.topology = topology = Topology(field.terms, atoms, skin)
+        self._pbc, self._labels = atoms.pbc.copy(), molecule_labels(atoms)
+        self._radius = listing_radius(field.terms, skin)
+
+        ghosts: list[list[int]] = []
+        self.sites: dict[str, Ints] = {}
+        width = 2 + max((host.count for host in field.terms.hosts.values()), default=0)
+        for site, host in field.terms.hosts.items():
+            members = topology.members[host.centre]
+            self.sites[site] = np.zeros(len(atoms), dtype=int)
+            self.sites[site][members[:, 0]] = len(atoms) + len(ghosts) + np.arange(len(members))
+            ghosts += [[host.count, *row] + [0] * (width - 2 - host.count) for row in members]
+
+        lists = [topology.groups[group] for group in field.groups]
+        sizes = np.array([len(pairs.i_p) for pairs in lists])
+        self.starts = np.cumsum([0, *map(room, sizes)])
+        groups = np.column_stack([self.starts[:-1], self.starts[:-1] + sizes])
+        shifts, images = _number_images(np.concatenate([p.shift_p3 for p in lists]))
+        i_p, j_p, image_p = np.zeros((3, self.starts[-1]), dtype=np.uint32)
+        for group, pairs, (first, last), done in zip(
+            field.groups, lists, groups, np.cumsum(sizes), strict=True
+        ):
+            for ends_p, label, own_p in zip((i_p, j_p), group, pairs, strict=False):
+                ends_p[first:last] = self.sites[label][own_p] if label in self.sites else own_p
+            image_p[first:last] = images[done - (last - first) : done]
+        x_n3 = np.zeros((len(atoms) + len(ghosts), 3))
+        x_n3[: len(atoms)] = topology.x_n3
+        self._lists: dict[str, Any] = {
+            "groups": groups,
+            "ghosts": table(ghosts, width),
+            "i_p": i_p,
+            "j_p": j_p,
+            "image_p": image_p,
+            "images": shifts @ topology.cell,
+            "run_p": np.zeros(0, dtype=np.int64) if atoms.pbc.any() else _runs(i_p, j_p),
+            "x_n3": x_n3,
+        }
+        self.system = self.system_of(field)
+        cell, drift_n3 = topology.cell, -topology.wrap_n3 @ topology.cell
+        self._listed = Listed(cell, self.system.images.copy(), drift_n3, topology.x_n3)
+
+    def system_of(self, field: ForceField) -> System:
+        """Return these positions and lists under any field of the same terms."""
+        numbers, sites = self.topology.numbers, len(self._lists["x_n3"])
+        groups, room_g = self._lists["groups"], np.diff(self.starts)
+        density_forms = field.density_forms.copy()
+        slope_ends = np.cumsum([0, *room_g[density_forms[:, 2]]])
+        density_forms[:, 6] = slope_ends[:-1]
+        embedded = [np.flatnonzero(numbers == atomic_numbers[s]) for _, s in field.embeddings]
+        limits = np.cumsum([0, *map(len, embedded)])
+        counts = [len(self.topology.members[host.centre]) for host in self.terms.hosts.values()]
+        return System(
+            **self._lists,
+            constants=field.constants,
+            acts_g=field.acts_g,
+            pair_forms=field.pair_forms,
+            density_forms=density_forms,
+            embeddings=table(
+                [[*form, *limits[k : k + 2]] for k, (form, _) in enumerate(field.embeddings)], 4
+            ),
+            embedded=np.concatenate([[], *embedded]).astype(np.uint32),
+            ghost_distances=np.repeat(np.array([*field.ghost_distances.values()], float), counts),
+            columns=aligned_zeros(6, LANES * (sites // LANES + 2)),
+            gradient_n3=np.zeros((sites, 3)),
+            energy_n=np.zeros(sites),
+            virial=np.zeros(6),
+            densities=np.zeros((len(embedded), len(numbers))),
+            slopes=np.zeros(slope_ends[-1]),
+            floor_g=np.zeros(len(room_g)),
+            least_g=np.zeros(len(room_g)),
+            extremes_k2=np.zeros((len(embedded), 2)),
+            work=aligned_zeros(8, BLOCK + LANES),
+            out=aligned_zeros(VALUE + 1, BLOCK),
+            angular=_angular(field, groups, room_g, len(numbers)) if field.is_angular else None,
+            charges=field.charges.laid_out(self.topology, self.starts[-1])
+            if field.charges
+            else None,
+        )
+
+    def evaluate(self, want_virial: bool, want_energies: bool) -> float:
+        """Return the energy, and leave the rest in ``system``."""
+        return evaluate(self.system, want_virial, want_energies)
+
+    def follow(self, atoms: Atoms) -> bool:
+        """Move to the positions and cell of ``atoms``; return False if that needs a new layout."""
+        return self.has_the_atoms(atoms) and self._move(atoms)
+
+    def has_the_atoms(self, atoms: Atoms) -> bool:
+        """Say whether only the positions and the cell can differ."""
+        return (
+            atoms.numbers.tobytes() == self.topology.numbers.tobytes()
+            and atoms.pbc.tobytes() == self._pbc.tobytes()
+            and (not self.terms.molecules or molecule_labels(atoms) == self._labels)
+        )
+
+    def _move(self, atoms: Atoms) -> bool:
+        """Take on the positions and the cell, and say whether the lists still serve."""
+        listed, skin = self._listed, self.skin
+        if (atoms.cell.array != listed.cell)[self._pbc].any():
+            # Compare with the old structure carried along by the strain, which takes its own share
+            # of the skin: it shortens no distance by more than its least singular value.
+            strain = strain_between(listed.cell, periodic_cell(atoms))
+            skin -= self._radius * stretch(strain)
+            listed = Listed(*(vectors @ strain for vectors in listed))
+        self.system.images[:] = listed.images
+        np.subtract(atoms.positions, listed.drift_n3, out=self.system.x_n3[: len(atoms)])
+        if len(listed.x_n3) > len(atoms):
+            put_sites(self.system)
+        return approach(self.system.x_n3, listed.x_n3) <= skin
+
+
+def listing_radius(terms: Terms, skin: float) -> float:
+    """Return the greatest distance of two atoms that are listed, or whose ghost sites are."""
+    arms = 2 * max((host.radius for host in terms.hosts.values()), default=0.0)
+    return max(terms.reach.values(), default=0.0) + arms + skin
+
+
+def strain_between(old_cell: Floats, new_cell: Floats) -> Floats:
+    """Return the map from one to the other, which leaves open directions alone."""
+    return np.eye(3) + np.linalg.pinv(old_cell) @ (new_cell - old_cell)
+
+
+def stretch(strain: Floats) -> float:
+    """Return the greatest share by which it changes a length."""
+    return float(abs(1 - np.linalg.svd(strain, compute_uv=False)).max())
+
+
+def _angular(field: ForceField, groups: Ints, pairs_g: Ints, atoms: int) -> Angular:
+    wanted = field.terms.arms
+    lists = table(
+        [
+            [field.groups.index(group_of(arm)), *(label == arm[0] for label in group_of(arm))]
+            for arm in wanted
+        ],
+        3,
+    )
+    most = int(pairs_g[lists[:, 0]] @ lists[:, 1:].sum(axis=1))
+    i_a, j_a = np.zeros((2, most), dtype=np.uint32)
+    return Angular(
+        field.plan,
+        field.reach_s,
+        lists,
+        np.array(list(wanted.values())),
+        groups[None],
+        np.array([0, atoms]),
+        np.zeros(pairs_g.max() + 1, dtype=np.uint32),
+        Arms(np.zeros((len(lists), atoms + 1), dtype=np.int64), i_a, j_a, np.zeros((most, 4))),
+        room_for(field.plan, 1, atoms, most, True),
+        np.zeros(atoms, dtype=np.uint32),
+        np.zeros((1, 6)),
+    )
+
+
+def _runs(i_p: Ints, j_p: Ints) -> Ints:
+    """Return ``System.run_p``, if the runs are long enough to pay."""
+    ends = np.append(np.flatnonzero((np.diff(i_p) != 0) | (np.diff(j_p) != 1)) + 1, len(i_p))
+    if len(i_p) < 5 * len(ends):
+        return np.zeros(0, dtype=np.int64)
+    return np.repeat(ends, np.diff(ends, prepend=0)) - np.arange(len(i_p))
+
+
+def _number_images(shift_p3: Ints) -> tuple[Floats, Ints]:
+    """Return a table of cell shifts, and the row of each pair in it."""
+    far = np.array([abs(shift_p3[:, k]).max(initial=0) for k in range(3)])
+    sides = 2 * far + 1
+    shifts = np.indices(tuple(sides)).reshape(3, -1).T - far
+    x, y, z = (shift_p3[:, k] + far[k] for k in range(3))
+    return shifts.astype(float), ((x * sides[1] + y) * sides[2] + z).astype(np.uint32)

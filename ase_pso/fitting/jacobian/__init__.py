@@ -1,0 +1,1 @@
+"""The residuals of a fit, and their derivatives by the parameters."""

@@ -1,0 +1,252 @@
+"""Terms, bound to the kernels that add their columns for a batch of candidates."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from ase_pso.arrays import Floats
+from ase_pso.calculators.angular_plan import ANGULAR, Compiled, plan_for, room_for
+from ase_pso.errors import located
+from ase_pso.fitting.jacobian.bound import Adder, BoundForm
+from ase_pso.fitting.jacobian.dataset import Block
+from ase_pso.fitting.jacobian.fixed import charge_products
+from ase_pso.fitting.jacobian.linearity import UNITY, in_variables
+from ase_pso.fitting.jacobian.products import product_adder
+from ase_pso.fitting.space import Space
+from ase_pso.kernels.jacobian import columns as kernels
+from ase_pso.kernels.jacobian import tabulated
+from ase_pso.kernels.jacobian.columns import Columns
+from ase_pso.kernels.runtime.batches import pack_for
+from ase_pso.kernels.runtime.calling import BLOCK
+from ase_pso.potential.formulas.forms import compile_form
+from ase_pso.potential.formulas.formula import Formula
+from ase_pso.potential.terms import (
+    Bond,
+    ChargeEquilibration,
+    Embedding,
+    OneBody,
+    Pair,
+    Term,
+    ThreeBody,
+)
+from ase_pso.potential.terms.collection import Terms, group_of
+from ase_pso.potential.terms.term import Function
+
+
+class Assembly:
+    """Gives the columns of the first ``size`` variables, for some terms.
+
+    Attributes:
+        adders: One for each term. It takes a block, the values ``values_bv`` and the output.
+    """
+
+    def __init__(
+        self, terms: Terms, space: Space, size: int, slopes: bool, chosen: Sequence[Term]
+    ) -> None:
+        self.terms, self.space, self.slopes = terms, space, slopes
+        self._column_of = {UNITY: 0} | {name: 1 + v for v, name in enumerate(space.names[:size])}
+        self.adders: list[Adder] = []
+        angular = []
+        for term in chosen:
+            if isinstance(term, Embedding):
+                self.adders.append(self._embedding(term))
+            elif isinstance(term, Pair) and any(label in terms.hosts for label in term.species):
+                self.adders.append(self._site_pair(term))
+            elif isinstance(term, Pair | Bond):
+                self.adders.append(self._pair(*term.functions()))
+            elif isinstance(term, OneBody):
+                self.adders.append(self._one_body(term))
+            elif isinstance(term, ChargeEquilibration):
+                self.adders.append(self._charges())
+            elif isinstance(term, ThreeBody) and (adder := self._product(term)):
+                self.adders.append(adder)
+            elif isinstance(term, ANGULAR):
+                angular.append(term)
+        if angular:
+            self.adders.append(self._angular(angular))
+        self._penalties = [self._bind(function) for function in space.penalties]
+
+    def penalties(self, values_bv: Floats) -> Floats:
+        """Return the columns of the penalties, as the rows of a target that is zero."""
+        return np.stack([self._constant(form, values_bv) for form in self._penalties], axis=2)
+
+    def _constant(self, form: BoundForm, values_bv: Floats) -> Floats:
+        z_bc = np.zeros((len(values_bv), len(self._column_of)))
+        kernels.constant_columns(form(values_bv), np.inf, z_bc)
+        return z_bc
+
+    def _untied(self, function: Function) -> Formula:
+        formula = function.formula.substitute(self.space.parameters.ties)
+        return in_variables(formula, self.space.partners) if function.is_energy else formula
+
+    def _bind(self, function: Function, inner: Iterable[Function] = ()) -> BoundForm:
+        """Compile the columns that a function feeds, itself or through the ``inner`` functions.
+
+        A function that is no energy gives its plain value as column 0.
+        """
+        formula, constants = function.with_end(self._untied(function))
+        formula = formula.substitute(self.space.parameters.ties)  # those in the cutoff
+        through = [name for other in inner for name in self._untied(other).names]
+        names = [n for n in dict.fromkeys([*formula.names, *through]) if n in self._column_of]
+        columns: list[str | None] = [*names] if function.is_energy else [None, *names]
+        # The chain rule needs f′, and f″ for forces, wherever the argument depends on a column.
+        chained = any(name in self._column_of for name in through)
+        with located(function.title):
+            form = compile_form(
+                formula,
+                function.variables,
+                order=1 + self.slopes if chained else 0,
+                columns=columns,
+                column_slopes=self.slopes and bool(function.variables),
+            )
+        known = {UNITY: 1.0, **self.space.fixed, **constants}
+        variables = self.space.names
+        return BoundForm(
+            form.address,
+            np.array(
+                [known.get(name, 0.0) for name in form.parameters] + function.data, dtype=float
+            ),
+            np.array([k for k, name in enumerate(form.parameters) if name in variables], int),
+            np.array([variables.index(name) for name in form.parameters if name in variables], int),
+            np.array([0 if name is None else self._column_of[name] for name in columns], int),
+        )
+
+    def _one_body(self, term: OneBody) -> Adder:
+        form, row = self._bind(term.functions()[0]), self.terms.species.index(term.species)
+
+        def add(block: Block, values_bv: Floats, out: Columns) -> None:
+            out.energy_bcf[:] += self._constant(form, values_bv)[:, :, None] * block.count_sf[row]
+
+        return add
+
+    def _charges(self) -> Adder:
+        forms = [self._bind(function) for function in charge_products(self.terms)]
+
+        def add(block: Block, values_bv: Floats, out: Columns) -> None:
+            for form, results in zip(forms, block.charges, strict=True):
+                z_bc = self._constant(form, values_bv)[:, form.columns]
+                for total, own in zip(out, results, strict=False):
+                    if total.shape[2]:
+                        total[:, form.columns] += np.multiply.outer(z_bc, own)
+
+        return add
+
+    def _reach(self, function: Function) -> Callable[[Floats], Floats]:
+        """Return what gives each candidate's cutoff."""
+        space, most = self.space, function.cutoff.reach if function.cutoff else np.inf
+        if function.radius is None:
+            return lambda values_bv: np.full(len(values_bv), most)
+        radius = function.radius.substitute(space.parameters.ties)
+
+        def of(values_bv: Floats) -> Floats:
+            values = dict(zip(space.names, values_bv.T, strict=True)) | space.fixed
+            return np.full(len(values_bv), radius(values))
+
+        return of
+
+    def _product(self, term: ThreeBody) -> Adder | None:
+        factors = term.factors()
+        if factors is None:
+            return None
+        if any(name in self.space.partners for f in factors[1:] for name in self._untied(f).names):
+            return None
+        lists = [list(self.terms.arms).index(function.arms[0]) for function in factors[1:]]
+        forms = list(map(self._bind, factors))
+        return product_adder(forms, lists, self._reach(factors[1]), self.space.linear)
+
+    def _angular(self, chosen: Sequence[Term]) -> Adder:
+        forms: list[BoundForm] = []
+
+        def bind(function: Function, inner: Sequence[Function]) -> Compiled:
+            offset = sum(len(form.constants) for form in forms)
+            forms.append(self._bind(function, inner))
+            return Compiled(forms[-1].address, offset, forms[-1].columns.tolist())
+
+        plan, functions = plan_for(self.terms, bind, chosen)
+        used = np.unique(np.concatenate([form.columns for form in forms]))
+        reaches = list(map(self._reach, functions))
+
+        def add(block: Block, values_bv: Floats, out: Columns) -> None:
+            parameters_bk = np.hstack([form.parameters(values_bv) for form in forms])
+            reach_bs = np.column_stack([reach(values_bv) for reach in reaches])
+            sizes = len(self._column_of), len(block.numbers), len(block.stars.i_a)
+            room = room_for(plan, *sizes, self.slopes)
+            kernels.add_angular_terms(
+                plan, parameters_bk, reach_bs, used, block.stars, block.frame_n, room, out
+            )
+
+        return add
+
+    def _pair(self, function: Function) -> Adder:
+        form, group = self._bind(function), group_of(function.labels)
+
+        def add(block: Block, values_bv: Floats, out: Columns) -> None:
+            pairs, mesh = block.pairs[group], block.meshes.get(group)
+            if mesh is None:
+                kernels.add_pairs(form(values_bv), pairs, out)
+            else:
+                tabulated.add_pairs(form(values_bv), pairs, mesh, pack_for(out, BLOCK, 0), out)
+
+        return add
+
+    def _site_pair(self, term: Pair) -> Adder:
+        group, hosts = group_of(term.species), self.terms.hosts
+        sites = [label if label in hosts else None for label in group]
+        distances = {
+            end: (function, hosts[site].radius)
+            for end, site in enumerate(sites)
+            for function in self.terms.functions
+            if site is not None and function.labels == (site,)
+        }
+        (pair,) = term.functions()
+        form = self._bind(pair, [function for function, _ in distances.values()])
+        ends = [(end, self._bind(function), limit) for end, (function, limit) in distances.items()]
+
+        def add(block: Block, values_bv: Floats, out: Columns) -> None:
+            z_2bc = np.zeros((2, *out.energy_bcf.shape[:2]))
+            for end, distance, limit in ends:
+                kernels.constant_columns(distance(values_bv), limit, z_2bc[end])
+            axes = (block.axes[sites[0]], block.axes[sites[1]])
+            kernels.add_site_pairs(
+                form(values_bv), block.pairs[group], axes, block.arms[group], z_2bc, out
+            )
+
+        return add
+
+    def _embedding(self, term: Embedding) -> Adder:
+        embedding, *functions = term.functions()
+        form = self._bind(embedding, functions)
+        densities = []
+        for function in functions:
+            psi, group = self._bind(function), group_of(function.labels)
+            own = {column: k for k, column in enumerate(psi.columns)}
+            own_columns = np.array([own.get(column, 0) for column in form.columns], dtype=int)
+            ends = (group[0] == term.species, group[1] == term.species)
+            densities.append((psi, group, ends, own_columns))
+
+        def add(block: Block, values_bv: Floats, out: Columns) -> None:
+            batch, size = out.energy_bcf.shape[:2]
+            rho_bcn = np.zeros((batch, size, len(block.numbers)))
+            slope_bn = np.zeros((batch, len(block.numbers)))
+            kept, pack = {}, pack_for(out, BLOCK, len(block.numbers) * bool(block.meshes))
+            for k, (psi, group, ends, _) in enumerate(densities):
+                pairs, mesh = block.pairs[group], block.meshes.get(group)
+                if mesh is None:
+                    kept[k] = np.empty((batch, len(psi.columns), len(pairs.r_p) * self.slopes))
+                    kernels.add_densities(psi(values_bv), pairs, ends, rho_bcn, kept[k])
+                else:
+                    tabulated.add_densities(psi(values_bv), pairs, mesh, ends, pack, rho_bcn)
+            atoms = block.atoms_of[term.species]
+            frames = block.frame_n[atoms]
+            kernels.add_embedding(form(values_bv), atoms, frames, rho_bcn, slope_bn, out)
+            weights = rho_bcn, slope_bn
+            for k, (psi, group, _, own) in enumerate(densities if self.slopes else ()):
+                pairs, mesh = block.pairs[group], block.meshes.get(group)
+                if mesh is None:
+                    kernels.add_density_slopes(form.columns, own, pairs, kept[k], *weights, out)
+                else:
+                    tabulated.add_density_slopes(
+                        psi(values_bv), form.columns, own, pairs, mesh, weights, pack, out
+                    )
+
+        return add

@@ -1,0 +1,92 @@
+"""What a fit computes once: the terms without a free parameter, and the response of charges."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from ase_pso.arrays import Floats
+from ase_pso.calculators.charge_equilibration import divergence
+from ase_pso.calculators.evaluators.plain import Layout
+from ase_pso.calculators.force_field import ForceField
+from ase_pso.errors import InputError, located
+from ase_pso.kernels.forces.evaluation import evaluate
+from ase_pso.potential.formulas.formula import Formula
+from ase_pso.potential.parameters import Parameters
+from ase_pso.potential.terms import Molecule
+from ase_pso.potential.terms.collection import Terms
+from ase_pso.potential.terms.term import Function
+from ase_pso.references.frames import Reference
+
+
+class Results(NamedTuple):
+    """The energies, gradients and virials of the frames of a block, as the kernels order them."""
+
+    energy_f: Floats
+    gradient_n3: Floats
+    virial_f6: Floats
+
+
+def charge_products(terms: Terms) -> list[Function]:
+    """Return the products of the differences χ(ligand) − χ(centre) of the kinds of molecule.
+
+    The charges are linear in these differences, so all that they give is a sum over the products.
+    """
+    if terms.charges is None:
+        return []
+    chi = {symbol: Formula(own) for symbol, own in terms.charges.electronegativities.items()}
+    gaps = [
+        Formula("a - b").substitute({"a": chi[molecule.ligand], "b": chi[molecule.centre]})
+        for molecule in terms.molecules
+        if molecule.centre in chi
+    ]
+    return [
+        Function("charges", Formula("a*b").substitute({"a": a, "b": b}), (), (), is_energy=True)
+        for a, b in combinations_with_replacement(gaps, 2)
+    ]
+
+
+class ChargeResponse:
+    """Gives what multiplies each of the ``charge_products`` in a block."""
+
+    def __init__(self, terms: Terms, parameters: Parameters) -> None:
+        term = terms.charges
+        assert term is not None
+        known = {name: p.value for name, p in parameters.items() if p.fixed and p.value is not None}
+        exponents: dict[str, str | float] = {}
+        for symbol, text in term.exponents.items():
+            formula = Formula(text).substitute(parameters.ties)
+            for name in set(formula.names) - known.keys():
+                raise InputError(f"parameter {name} is a Slater exponent, which a fit needs fixed")
+            exponents[symbol] = float(formula(known))
+        bare: list[Molecule] = [replace(molecule, sites={}) for molecule in terms.molecules]
+        self._charged = set(exponents) | {label for m in bare for label in m.labels()}
+        ligands = [molecule.ligand for molecule in bare if molecule.centre in exponents]
+        self._fields = {}
+        for pair in combinations_with_replacement(ligands, 2):
+            chi = {symbol: float(symbol in pair) for symbol in exponents}
+            unit = replace(term, electronegativities=chi, exponents=exponents)
+            self._fields[pair] = ForceField(Terms([*bare, unit]), {})
+
+    def __call__(self, references: Sequence[Reference]) -> list[Results]:
+        found = {pair: self._results(field, references) for pair, field in self._fields.items()}
+        for (a, b), results in found.items():
+            for own, first, second in zip(results, found[a, a], found[b, b], strict=True):
+                own -= (first + second) * (a != b)
+        return list(found.values())
+
+    def _results(self, field: ForceField, references: Sequence[Reference]) -> Results:
+        energies, gradients, virials = [], [], []
+        for atoms, _, _, place in references:
+            chosen = np.isin(atoms.symbols, list(self._charged))
+            with located(place):
+                layout = Layout(field, atoms[chosen], 0.0)
+                energies.append(evaluate(layout.system, True, False))
+                if cause := divergence(layout.system.charges, layout.topology):
+                    raise InputError(cause)
+            gradients.append(np.zeros((len(atoms), 3)))
+            gradients[-1][chosen] = layout.system.gradient_n3
+            virials.append(layout.system.virial)
+        return Results(np.array(energies), np.concatenate(gradients), np.array(virials))

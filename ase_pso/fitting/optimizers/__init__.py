@@ -1,0 +1,1 @@
+"""Particle swarms, the genetic algorithm and the local polish."""

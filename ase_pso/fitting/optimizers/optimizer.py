@@ -1,0 +1,280 @@
+"""The run loop of a fit, for any algorithm."""
+
+import pickle
+import time
+import warnings
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+from typing import IO, Any, ClassVar
+
+import numpy as np
+
+from ase_pso import limits
+from ase_pso.errors import FitWarning, InputError, unknown, whole
+from ase_pso.fitting.objective import Objective, require_objective
+from ase_pso.fitting.optimizers.optimizable import image
+from ase_pso.fitting.optimizers.strategy import Strategy
+from ase_pso.fitting.repulsion_check import Walls
+from ase_pso.fitting.uncertainty.bootstrap import bootstrap
+from ase_pso.fitting.uncertainty.standard_errors import uncertainty_of
+from ase_pso.io.files import PathLike
+from ase_pso.io.text import html_table
+from ase_pso.potential.potential import Potential
+from ase_pso.runtime.driver import Driver
+from ase_pso.runtime.threads import library_threads, thread_count
+
+
+class Optimizer(Driver):
+    """Runs a Strategy on an Objective, and turns its best point into a Potential.
+
+    It takes the arguments of ParticleSwarm. A subclass only has to name its ``algorithms``.
+
+    Attributes:
+        algorithms: Subclasses of Strategy, by name. The first is the default.
+    """
+
+    restart_kind = "fit restart"
+    algorithms: ClassVar[Mapping[str, type[Strategy]]] = {}
+
+    def __init__(
+        self,
+        objective: Objective,
+        *,
+        algorithm: str | None = None,
+        particles: int | None = None,
+        iterations: int | None = None,
+        starts: int | None = None,
+        repulsive: bool = True,
+        logfile: IO[str] | PathLike | None = "-",
+        trajectory: Any = None,
+        restart: PathLike | None = None,
+        rng: int | np.random.Generator | None = None,
+        comm: Any = None,
+        time_limit: float | None = None,
+        checkpoint_every: float | None = None,
+    ) -> None:
+        require_objective(objective)
+        if not self.algorithms:
+            raise InputError(f"{type(self).__name__} has no algorithms; use ParticleSwarm")
+        algorithm = next(iter(self.algorithms)) if algorithm is None else algorithm
+        comm = objective._ranks if comm is None else comm
+        super().__init__(logfile, trajectory, restart, rng, comm, time_limit, checkpoint_every)
+        if objective.spread == "frames" and self._ranks is not objective._ranks:
+            raise InputError("the frames are spread over other ranks; give comm= to the Objective")
+        self._threads = thread_count(objective._wanted_threads, self._ranks.neighbours())
+        self._before: bytes | None = None  # the checkpoint, while a step is under way
+        self.objective, self.algorithm = objective, algorithm
+        self._repulsive = bool(repulsive)
+        self._history: list[list[float]] = []  # the step and the loss, wherever that has fallen
+        self._logged: tuple[float, int] | None = None
+        self._cached: tuple[Any, Potential] | None = None
+        if algorithm not in self.algorithms:
+            raise unknown("algorithm", algorithm, self.algorithms)
+        sizes = {"particles": particles, "iterations": iterations, "starts": starts}
+        self._given_sizes = {
+            n: checked_size(size, n) for n, size in sizes.items() if size is not None
+        }
+        kind = self.algorithms[algorithm]
+        self._strategy = kind(
+            objective._problem(kind.solves_linear),
+            self._rng,
+            **{name: self._given_sizes.get(name) for name in sizes},
+        )
+        self._resume()
+
+    @property
+    def loss(self) -> float:
+        """The lowest loss so far."""
+        return self._strategy.best_loss
+
+    @property
+    def starts(self) -> int:
+        """How many starts have finished."""
+        return len(self._strategy.results)
+
+    @property
+    def agreeing_starts(self) -> int:
+        """How many of them ended within 1% of the best loss."""
+        return self._strategy.agreeing()
+
+    @property
+    def progress(self) -> float:
+        """The share of its longest possible run that the search has behind it."""
+        return self._strategy.progress()
+
+    @property
+    def verdict(self) -> str:
+        """How the starts compare, in words."""
+        return self._strategy.verdict()
+
+    @property
+    def potential(self) -> Potential:
+        """The best potential so far, with its errors on the training data."""
+        strategy = self._strategy
+        if self.loss == np.inf:
+            raise RuntimeError("there is no potential yet: call run() first")
+        provenance = {
+            "method": f"{type(self).__name__} ({self.algorithm})",
+            "seed": self.seed,
+            "steps": self.nsteps,
+            "starts": self.starts,
+            "agreeing_starts": self.agreeing_starts,
+            "converged": self.converged(),
+        }
+        key = (strategy.best_x.tobytes(), provenance)
+        if self._cached is None or self._cached[0] != key:
+            if self._finished():
+                with library_threads():
+                    spread = uncertainty_of(strategy.problem, strategy.best_x)
+                provenance = provenance | {"uncertainty": spread}
+            found = self.objective._potential(
+                strategy.problem, strategy.best_x, self.loss, provenance
+            )
+            self._cached = key, found
+        return self._cached[1]
+
+    def bootstrap(self, members: int = 32) -> Potential:
+        """Return ``potential`` with an ensemble: fits to frames drawn again, with replacement."""
+        potential, strategy = self.potential, self._strategy
+        problem, x_v = strategy.problem, strategy.best_x
+        count = whole(members, "the size of the ensemble", 2, limits.ENSEMBLE)
+        found = bootstrap(
+            self.objective, x_v, problem, count, self.seed, self._ranks, self._threads
+        )
+        # A reference frame may have set the zero of the energy since.
+        for symbol, plain in self.objective._named(problem, x_v)[1].items():
+            for member in found:
+                member["offsets"][symbol] += potential.offsets[symbol] - plain
+        return potential.with_provenance(ensemble=found)
+
+    @property
+    def _prefers_walls(self) -> bool:
+        return self._repulsive and self._strategy.solves_linear  # the papers' stay as published
+
+    @cached_property
+    def _walls(self) -> Walls:
+        return Walls(self.objective)
+
+    def holes(self) -> list[str]:
+        """Return the pairs of elements that do not stay repulsive below their shortest distance."""
+        return list(self._walls.holes(self._strategy.problem, self._strategy.best_x))
+
+    def _repr_html_(self) -> str:
+        if self.loss == np.inf:
+            return html_table([["Steps"], [str(self.nsteps)]], type(self).__name__)
+        rows = [("Loss", "Steps", "Starts"), (f"{self.loss:.6g}", str(self.nsteps), self.verdict)]
+        return html_table(rows, type(self).__name__) + self.potential._repr_html_()
+
+    def remarks(self) -> dict[str, str]:
+        """Return, by name, the free parameters that have no effect or that lie on a bound."""
+        strategy, space = self._strategy, self._strategy.space
+        values = space.named(strategy.best_x)[0]
+        idle_v = strategy.problem.idle(strategy.best_x[None])[0]
+        found = {}
+        for name in self.objective.names:
+            parameter, v = space.parameters[name], space.names.index(name)
+            if idle_v[v]:
+                found[name] = "no effect"
+            elif values[name] == parameter.lower or strategy.best_x[v] <= space.lower[v]:
+                found[name] = "on its lower bound"
+            elif values[name] == parameter.upper or strategy.best_x[v] >= space.upper[v]:
+                found[name] = "on its upper bound"
+        return found
+
+    def converged(self) -> bool:
+        return self._before is None and self._strategy.converged()
+
+    def _finished(self) -> bool:
+        return self._before is None and self._strategy.finished()
+
+    def _running(self) -> AbstractContextManager[Any]:
+        return library_threads(everywhere=True) if self._ranks.size > 1 else nullcontext()
+
+    def _checkpoint(self) -> dict[str, Any]:
+        if self._before is not None:
+            return dict(pickle.loads(self._before))
+        return super()._checkpoint()
+
+    def _take(self, attempted: None) -> int:
+        self._before = None
+        if self.loss < (0.999 * self._history[-1][1] if self._history else np.inf):
+            self._history.append([self.nsteps + 1, self.loss])
+        return 1
+
+    def _attempt(self, most: float) -> None:
+        before = self._checkpoint()
+        # What a broken-off step found is kept for ``potential``, until the run goes on.
+        if self._before is not None:
+            self._rng.bit_generator.state = before["rng"]
+            self._strategy.restore(before["state"])
+        self._before = pickle.dumps(before)
+        with self._strategy.problem.shared(self._ranks, self._threads):
+            strategy = self._strategy
+            strategy.step()
+            if self._prefers_walls and strategy.finished() and self.loss < np.inf:
+                found = self._walls.firmed(strategy.problem, strategy.best_x, self.loss)
+                strategy.best_x, strategy.best_loss = found
+        if self.starts and self.loss == np.inf:
+            raise InputError(
+                "no parameters in the search ranges give a finite loss and meet the constraints; "
+                "check the formulas, ranges and constraints"
+            )
+
+    def _report(self) -> None:
+        strategy, name = self._strategy, type(self).__name__
+        if self.loss < np.inf:
+            self._record(lambda: image(strategy.space, strategy.best_x, self.loss))
+        if self._logged is None:
+            self._log(f"{'':{len(name) + 1}} {'Step':>6} {'Time':>8} {'Loss':>13}  Starts")
+        # A swarm takes thousands of steps, so those that change nothing to speak of are left out.
+        if (
+            self._logged is None
+            or self.loss < 0.99 * self._logged[0]
+            or self.starts > self._logged[1]
+        ):
+            clock = time.strftime("%H:%M:%S")
+            self._log(f"{name}: {self.nsteps:6d} {clock} {self.loss:13.6g}  {self.starts:6d}")
+            self._logged = self.loss, self.starts
+        if self._finished():
+            self._log(f"{name}: {self.verdict}")
+            if self._prefers_walls and self.loss > 1.001 * min(strategy.results, default=np.inf):
+                self._log(f"{name}: gave up some of that loss, to stay repulsive at short range")
+            self._warn()
+
+    def _warn(self) -> None:
+        values = self._strategy.space.named(self._strategy.best_x)[0]
+        bound = [
+            f"{n} = {values[n]:.6g}" for n, remark in self.remarks().items() if "bound" in remark
+        ]
+        if not self._ranks.leads:
+            return
+        if bound:
+            warnings.warn(f"ended on a bound: {', '.join(bound)}", FitWarning, stacklevel=6)
+        if self._prefers_walls and (holes := self.holes()):
+            message = (
+                f"the fit is not repulsive below the shortest {' and '.join(holes)} distance of "
+                "its data; add closer frames, or a ZBL core"
+            )
+            warnings.warn(message, FitWarning, stacklevel=6)
+        if not self.converged():
+            message = f"only {self.verdict}; more starts may find a better fit"
+            warnings.warn(message, FitWarning, stacklevel=6)
+
+    def _identity(self) -> dict[str, Any]:
+        algorithm = {"optimizer": type(self).__name__, "name": self.algorithm, **self._given_sizes}
+        algorithm |= {} if self._repulsive else {"repulsive": False}
+        return self.objective._identity() | {"algorithm": algorithm}
+
+    def _state(self) -> dict[str, Any]:
+        return self._strategy.state() | {"history": self._history}
+
+    def _restore(self, state: dict[str, Any], version: int) -> None:
+        self._history = state.get("history", [])
+        self._strategy.restore(state)
+
+
+def checked_size(size: object, name: str) -> int:
+    """Return the number of particles, starts or iterations, if it is within its limit."""
+    most = {"particles": limits.PARTICLES, "starts": limits.STARTS}.get(name, np.inf)
+    return whole(size, name, most=most)

@@ -1,0 +1,22 @@
+"""The default swarm: a short flight over the nonlinear parameters, in each of the Rounds."""
+
+from ase_pso.arrays import Floats
+from ase_pso.fitting.optimizers.multi_start import Rounds
+
+# The constriction values of Clerc and Kennedy, IEEE Trans. Evol. Comput. 6, 58 (2002).
+OMEGA, PULL = 0.7298, 1.4962
+
+
+class Projection(Rounds):
+    def explore(self, count: int) -> None:
+        width = self.high - self.low
+        if self.swarms is None:
+            self.swarms = self.scatter(count, self.particles, 0.3 * width)
+        else:
+            own, leader = PULL * self.rng.random((2, *self.swarms.x.shape))
+            self.swarms.move(OMEGA, own, leader, 0.5 * width, self.low, self.high)
+        self.swarms.remember(self.losses(self.swarms.x))
+
+    def leaders(self) -> Floats:
+        assert self.swarms is not None
+        return self.swarms.leaders()[0]

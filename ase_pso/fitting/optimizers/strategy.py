@@ -1,0 +1,137 @@
+"""What a search algorithm provides to the run loop."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ase_pso.arrays import Floats
+from ase_pso.fitting.optimizers.swarms import Swarms
+from ase_pso.fitting.problem import Problem
+from ase_pso.io.text import counted
+
+# Two starts agree if their losses differ by less than this share, or are both as good as zero.
+AGREEMENT = 0.01
+NEGLIGIBLE_LOSS = 1e-9
+
+
+class Strategy(ABC):
+    """An algorithm, its state, and the best point that it has seen.
+
+    A subclass writes ``step``. That proposes points between ``low`` and ``high``, gives them to
+    ``losses``, and calls ``end_start`` whenever a start is over.
+
+    Attributes:
+        solves_linear: Whether ``losses`` solves for the linear parameters, which leaves only the
+            others to be searched.
+        remembered: The names of the subclass's own numbers and arrays that the next step depends
+            on. A restart file keeps them.
+        particles, iterations, planned: The sizes that the user gave, or else the defaults.
+            ``planned`` is the most starts that it will make.
+        low, high: The present search range of the searched coordinates.
+        rng: The only source of chance that a restart repeats.
+        iteration: Steps taken within the present start. The subclass counts them.
+        results: The loss at which each finished start ended.
+    """
+
+    solves_linear: ClassVar[bool] = False
+    default_particles: ClassVar[int] = 20
+    default_iterations: ClassVar[int] = 100
+    default_starts: ClassVar[int] = 1
+    # Ours list their sizes too, so that a restart file fits a later release with other defaults.
+    remembered: tuple[str, ...] = ()
+
+    def __init__(
+        self,
+        problem: Problem,
+        rng: np.random.Generator,
+        starts: int | None = None,
+        particles: int | None = None,
+        iterations: int | None = None,
+    ) -> None:
+        self.problem, self.space, self.rng = problem, problem.space, rng
+        self.coarse = problem  # what ``losses`` evaluates; a subclass may choose a stand-in
+        self.planned = starts or self.default_starts
+        self.particles = particles or self.default_particles
+        self.iterations = iterations or self.default_iterations
+        self.space.require_ranges()
+        self.low = self.space.low[self.space.searched]
+        self.high = self.space.high[self.space.searched]
+        self.best_x, self.best_loss = self.space.completed(self.low[None])[0], np.inf
+        self.results: list[float] = []
+        self.iteration = 0
+        self.swarms: Swarms | None = None
+
+    @abstractmethod
+    def step(self) -> None:
+        """Advance by one step."""
+
+    def end_start(self, loss: float) -> None:
+        """Count the present start as finished at this loss. The next step begins another."""
+        self.results.append(float(loss))
+        self.iteration, self.swarms = 0, None
+
+    def finished(self) -> bool:
+        return len(self.results) >= self.planned
+
+    def converged(self) -> bool:
+        return self.finished()
+
+    def progress(self) -> float:
+        return len(self.results) / self.planned
+
+    def verdict(self) -> str:
+        """Say how the search ended."""
+        return f"{self.agreeing()} of {counted(len(self.results), 'start')} reached the best loss"
+
+    def agreeing(self) -> int:
+        """Return how many of the finished starts reached the best loss among them."""
+        limit = min(self.results, default=0.0) * (1 + AGREEMENT) + NEGLIGIBLE_LOSS
+        return sum(result <= limit < np.inf for result in self.results)
+
+    def offer(self, x_bv: Floats, loss_b: Floats) -> None:
+        """Keep the best of these valid points, if it beats the best so far."""
+        if len(loss_b) and loss_b.min() < self.best_loss:
+            self.best_x, self.best_loss = x_bv[loss_b.argmin()].copy(), float(loss_b.min())
+
+    def _points(self, searched_bv: Floats) -> Floats:
+        return self.space.repaired(self.space.completed(searched_bv))
+
+    def losses(self, searched: Floats) -> Floats:
+        """Return the loss at searched coordinates of any shape, made whole and feasible first."""
+        shape = searched.shape[:-1]
+        points = self._points(searched.reshape(int(np.prod(shape)), searched.shape[-1]))
+        x_bv, loss_b = self.coarse.solve(points)
+        if self.coarse is self.problem:
+            self.offer(x_bv, loss_b)
+        return loss_b.reshape(shape)
+
+    def scatter(self, count: int, particles: int, v_max: Any) -> Swarms:
+        """Start swarms anew. The very first particle takes the values that the user gave."""
+        swarms = Swarms.scattered(self.rng, count, particles, self.low, self.high, v_max)
+        if not self.results:
+            given = self.space.start[self.space.searched]
+            swarms.x[0, 0] = np.where(np.isfinite(given), given, swarms.x[0, 0])
+        return swarms
+
+    def _names(self) -> tuple[str, ...]:
+        shared = ("best_x", "best_loss", "results", "iteration", "low", "high", "planned")
+        return (*shared, *self.remembered)
+
+    def state(self) -> dict[str, Any]:
+        swarms = vars(self.swarms) if self.swarms is not None else None
+        return {name: getattr(self, name, None) for name in self._names()} | {"swarms": swarms}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for name in self._names():
+            own, stored = getattr(self, name, None), state[name]
+            if isinstance(own, np.ndarray) and stored is not None:
+                stored = np.array(stored, dtype=own.dtype)
+            elif own is None and isinstance(stored, list):  # an array that a step has made
+                stored = np.array(stored)
+            setattr(self, name, stored)
+        self.swarms = None
+        if state["swarms"] is not None:
+            self.swarms = Swarms(
+                **{k: np.array(v, dtype=float) for k, v in state["swarms"].items()}
+            )

@@ -1,0 +1,99 @@
+"""The preference for fits that stay repulsive below the shortest distances of their data.
+
+In the frame where two elements come closest, those two atoms are pushed on together. The energy
+should rise all the way, or until it has become a wall that nothing will climb.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import CalculationFailed
+
+from ase_pso.arrays import Floats
+from ase_pso.fitting.frame_sets import Part
+from ase_pso.fitting.jacobian.dataset import Dataset
+from ase_pso.fitting.objective import Objective
+from ase_pso.fitting.optimizers.polish import levenberg_marquardt
+from ase_pso.fitting.problem import Problem
+from ase_pso.references.frames import Reference
+from ase_pso.structure.neighbor_list import Topology, lengths
+from ase_pso.units import WALL
+
+PRICE = 0.1  # the share by which the loss may rise for it
+_SHARES = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5)  # of the shortest distance
+_RISE = 0.02  # eV that a repair asks of each step, so that it ends safely on the right side
+
+
+class Walls:
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+        self._paths = dict(self._pushed(objective))
+
+    @staticmethod
+    def _pushed(objective: Objective) -> Iterator[tuple[str, list[Atoms]]]:
+        terms = objective.model.terms
+        for group, index in objective._dataset.closest_frame.items():
+            if set(group) <= set(terms.species):
+                atoms = objective._references[index].atoms
+                topology = Topology(terms, atoms)
+                pairs, owner_n = topology.groups[group], topology.owners()
+                vector_p3 = pairs.vectors(topology.x_n3, topology.cell)
+                p = lengths(vector_p3).argmin()
+                ends = [owner_n == owner_n[own[p]] for own in (pairs.i_p, pairs.j_p)]
+                push_n3 = np.outer(ends[0] * 1.0 - ends[1], vector_p3[p] / 2)
+                path = [topology.labelled(atoms) for _ in _SHARES]
+                for frame, share in zip(path, _SHARES, strict=True):
+                    frame.positions += (1 - share) * push_n3
+                if push_n3.any():  # an atom cannot come closer to its own image
+                    yield "–".join(group), path
+
+    def holes(self, problem: Problem, x_v: Floats) -> dict[str, int]:
+        """Return the pairs that give way, each with the number of steps that lie before a wall."""
+        calculator = self._objective._bare(problem, x_v).calculator(skin=0)
+        found = {}
+        for pair, path in self._paths.items():
+            energies: list[float] = []
+            for atoms in path:
+                try:
+                    energies.append(calculator.get_potential_energy(atoms))
+                except CalculationFailed:
+                    energies.append(-np.inf)
+                if energies[-1] - energies[0] > WALL or energies[-1] == -np.inf:
+                    break
+            if (np.diff(energies) < -1e-6).any():
+                found[pair] = len(energies) - 1
+        return found
+
+    def firmed(self, problem: Problem, x_v: Floats, loss: float) -> tuple[Floats, float]:
+        """Return a point without holes if one is near and costs little, and otherwise this one."""
+        holes, trial_v = self.holes(problem, x_v), x_v
+        for stiffness in (0.03, 1.0) if holes else ():
+            parts = [
+                Part(
+                    pair,
+                    [_probe(after, _RISE)],
+                    stiffness * loss,
+                    {"energy": _RISE / len(after)},
+                    "hinge",
+                    _probe(before, 0.0),
+                )
+                for pair, count in holes.items()
+                for before, after in pairwise(self._paths[pair][: count + 1])
+            ]
+            objective, sharing = self._objective, problem.sharing
+            probes = Dataset(objective.model, parts, objective._baseline)
+            harder = problem.on(sharing.dataset.joined(probes), sharing.threads)
+            trial_v = levenberg_marquardt(harder, trial_v[None], 40, 1e-4)[0][0]
+            cost = float(problem.normal_equations(trial_v[None])[0, 0, 0])
+            if not cost <= (1 + PRICE) * loss:
+                break
+            if not (left := self.holes(problem, trial_v)):
+                return trial_v, cost
+            holes |= left
+        return x_v, loss
+
+
+def _probe(atoms: Atoms, energy: float) -> Reference:
+    return Reference(atoms, {"energy": np.array([energy])}, 1.0, "a probe of the wall")

@@ -1,0 +1,1 @@
+"""Standard errors, bootstrap ensembles and cross-validation."""

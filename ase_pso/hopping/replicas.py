@@ -1,0 +1,242 @@
+"""The walkers of a search, and the store of minima that they share.
+
+Walkers hop on their own, on any thread or rank, and meet at fixed steps. Only then do their new
+minima enter the store, in the order of the walkers, and only then do they exchange places. So
+nothing depends on who computed what, or on where a run was stopped.
+"""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ase_pso.arrays import Floats
+from ase_pso.hopping.database import Store
+from ase_pso.hopping.minima_files import pack, unpack
+from ase_pso.hopping.minimum import Minimum
+from ase_pso.hopping.quencher import Scales, Surveyor
+from ase_pso.hopping.settings import Settings, Tuning
+from ase_pso.hopping.walk import Diary, Progress, Walk
+from ase_pso.runtime.ranks import Ranks
+from ase_pso.runtime.threads import in_slices
+
+
+class Stint(NamedTuple):
+    """Some steps of all walkers, which have not changed the team yet."""
+
+    steps: int
+    walkers: list[Progress]
+    diary: Diary  # the first walker's path, on the first rank; and the errors of all
+    scales: Scales
+    seconds: float
+
+
+class Team:
+    """The state of a search, which every rank has whole.
+
+    Args:
+        new_surveyor: Gives one for another thread.
+    """
+
+    def __init__(
+        self,
+        surveyor: Surveyor,
+        new_surveyor: Callable[[], Surveyor],
+        start: Floats,
+        settings: Settings,
+        ranks: Ranks,
+        threads: int,
+    ) -> None:
+        self.surveyor, self._start, self._settings, self._ranks = surveyor, start, settings, ranks
+        self._own = range(ranks.rank, settings.walkers, ranks.size)
+        others = [new_surveyor() for _ in range(1, min(threads, len(self._own)))]
+        self._walks = [Walk(own, settings) for own in (surveyor, *others)]
+        self.store = Store(settings.max_minima, settings.other_free_energies())
+        self.walkers: list[Progress] = []
+        self.exchanges = Counter[str](exchanges=0, exchanges_tried=0)
+        self._scales, self._step_seconds = surveyor.scales, math.inf
+        self._seen: Store | None = None
+
+    @property
+    def seen(self) -> Store:
+        """The store as it would be if the walkers met now."""
+        if self._seen is None:
+            waiting = any(walker.fresh for walker in self.walkers)
+            self._seen = self._filled(self.store.copy()) if waiting else self.store
+        return self._seen
+
+    def attempt(self, done: int, most: float, seconds: float, seed: int) -> Stint:
+        """Take the steps after step ``done``: to the next meeting, ``most``, or for ``seconds``."""
+        if not self.walkers:
+            return self._open(seed)
+        every = self._settings.meet_every
+        steps = int(max(1, min(every - done % every, most, seconds / self._step_seconds)))
+        began, queue = time.monotonic(), iter(self._own)
+        found: dict[int, tuple[Progress, Diary]] = {}
+
+        def work(part: slice) -> None:
+            walk = self._walks[part.start]
+            if walk.surveyor.scales != self._scales:
+                walk.surveyor.calibrate(self._scales)
+            for k in queue:  # whichever thread is free takes the next walker
+                found[k] = walk.run(
+                    k, self.walkers[k], self.store, range(done + 1, done + steps + 1)
+                )
+
+        in_slices(work, len(self._walks), len(self._walks))
+        if self._settings.walkers > 1 and (done + steps) % every == 0:
+            for (
+                walker,
+                _,
+            ) in found.values():  # most would be dropped soon, so none need hear of them
+                walker.fresh = list(filter(self.store.admits, walker.fresh))
+        return self._shared(steps, found, time.monotonic() - began)
+
+    def _open(self, seed: int) -> Stint:
+        """The first walker quenches the start, and all set out from there."""
+        found = {}
+        if self._ranks.leads:
+            found[0] = self._walks[0].open(self._start, _stream(seed).bit_generator.state)
+        stint = self._shared(1, found, math.inf)
+        first = stint.walkers[0]
+        for k in range(1, self._settings.walkers):
+            record = self._settings.free_energy(k, first.current)
+            stint.walkers.append(
+                Progress(_stream(seed, k).bit_generator.state, first.current, record)
+            )
+        return stint
+
+    def _shared(
+        self, steps: int, found: dict[int, tuple[Progress, Diary]], seconds: float
+    ) -> Stint:
+        walkers = {k: walker for k, (walker, _) in found.items()}
+        errors = {k: diary.errors for k, (_, diary) in found.items()}
+        scales = self.surveyor.scales
+        if self._ranks.size > 1:
+            own = {k: self._packed(walker) for k, walker in walkers.items()}
+            messages = self._ranks.gathered((own, errors, scales, seconds))
+            scales, seconds = messages[0][2], max(message[3] for message in messages)
+            for packed, theirs, *_ in messages:
+                walkers |= {k: self._unpacked(packed[k]) for k in packed.keys() - found.keys()}
+                errors |= theirs
+        path = found[0][1].path if 0 in found else []
+        diary = Diary(path, [error for k in sorted(errors) for error in errors[k]])
+        return Stint(steps, [walkers[k] for k in sorted(walkers)], diary, scales, seconds)
+
+    def take(self, stint: Stint, done: int, seed: int) -> None:
+        """Make a stint count. ``done`` is its last step."""
+        self.walkers, self._scales, self._seen = stint.walkers, stint.scales, None
+        self._step_seconds = max(stint.seconds / stint.steps, 1e-9)
+        if self.surveyor.scales != self._scales:
+            self.surveyor.calibrate(self._scales)
+        meeting, late = divmod(done, self._settings.meet_every)
+        if not late or done == 1:
+            self._filled(self.store)
+            for walker in self.walkers:
+                walker.fresh = []
+        if not late and self._settings.neighbours:
+            self._exchange(meeting, _stream(seed, 0, meeting), stint.diary)
+
+    def _filled(self, store: Store) -> Store:
+        """Add the walkers' new minima, but for those that an earlier walker has found as well."""
+        surveyor = self.surveyor
+        for k, walker in enumerate(self.walkers):
+            for minimum in walker.fresh:
+                near = store.near(minimum.energy, surveyor.window)
+                if not (k and surveyor.recognise(minimum.energy, minimum.positions, near)):
+                    store.add(minimum)
+        return store
+
+    def _exchange(self, meeting: int, rng: np.random.Generator, diary: Diary) -> None:
+        """Let neighbours on the ladder of temperatures swap their minima, by Metropolis's rule.
+
+        With β the inverse Metropolis temperature, and F at each walker's physical temperature, the
+        chance is exp(−Σ β·ΔF) over the two. Even and odd pairs take turns.
+        """
+        settings, pairs = self._settings, self._settings.neighbours
+        for pair in pairs[meeting % 2 :: 2] if len(pairs) > 1 else pairs:
+            ends = [self.walkers[k] for k in pair]
+            offers = [walker.current for walker in ends[::-1]]
+            cost = sum(
+                (settings.free_energy(k, offer) - settings.free_energy(k, walker.current))
+                / max(settings.metropolis_kT_of(k, walker.tuning), 1e-100)
+                for k, walker, offer in zip(pair, ends, offers, strict=True)
+            )
+            self.exchanges["exchanges_tried"] += 1
+            if cost < rng.standard_exponential():
+                self.exchanges["exchanges"] += 1
+                for k, walker, offer in zip(pair, ends, offers, strict=True):
+                    if k == 0 and offer.energy != walker.current.energy:
+                        diary.path.append(offer)
+                    walker.move_to(offer, settings.free_energy(k, offer))
+
+    def _packed(self, walker: Progress) -> dict[str, Any]:
+        return vars(walker) | {
+            "current": pack(walker.current),
+            "fresh": list(map(pack, walker.fresh)),
+            "tuning": vars(walker.tuning),
+        }
+
+    def _minimum(self, packed: dict[str, Any]) -> Minimum:
+        minimum = unpack(packed, self.surveyor.template, self.surveyor.eigenvalues)
+        minimum.harmonic = self._settings.harmonic
+        return minimum
+
+    def _unpacked(self, packed: dict[str, Any]) -> Progress:
+        walker = Progress(**packed)
+        return replace(
+            walker,
+            current=self._minimum(packed["current"]),
+            fresh=list(map(self._minimum, packed["fresh"])),
+            tuning=Tuning(**packed["tuning"]),
+        )
+
+    def state(self) -> dict[str, Any]:
+        store = self.store
+        assert store.best is not None
+        return {
+            "minima": list(map(pack, store.entries)),
+            "best": store.entries.index(store.best),
+            "ceiling": store.ceiling,
+            "bars": store.bars,
+            "place": self.surveyor.template.positions[0],
+            "scales": self._scales,
+            "walkers": list(map(self._packed, self.walkers)),
+            "exchanges": self.exchanges,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        store, self._scales = self.store, Scales(*state["scales"])
+        for surveyor in (walk.surveyor for walk in self._walks):
+            surveyor.template.positions[:] = surveyor.landscape.place = np.array(state["place"])
+            surveyor.calibrate(self._scales)
+        store.fill(list(map(self._minimum, state["minima"])))
+        store.best, store.ceiling = store.entries[state["best"]], float(state["ceiling"])
+        store.bars = [float(bar) for bar in state["bars"]]
+        self.walkers = list(map(self._unpacked, state["walkers"]))
+        if len(self.walkers) != self._settings.walkers:
+            raise ValueError(f"it has {len(self.walkers)} walkers")
+        for walker in self.walkers:  # a damaged state should fail now
+            _stream(0).bit_generator.state = walker.rng
+        self.exchanges.update(state["exchanges"])
+
+
+def from_version_1(state: dict[str, Any], rng: Any) -> dict[str, Any]:
+    """Return the state of a search that had a single walker, with the generator of the run."""
+    work = dict(zip(("gradients", "hessians"), state["work"], strict=True))
+    walker = {name: state[name] for name in ("tuning", "record", "idle")}
+    walker |= {"rng": rng, "current": state["minima"][state["current"]], "fresh": []}
+    return state | {
+        "minima": state["minima"][: state["stored"]],
+        "bars": [],
+        "walkers": [walker | {"counts": state["counts"] | work}],
+        "exchanges": {},
+    }
+
+
+def _stream(seed: int, *key: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))

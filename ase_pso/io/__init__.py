@@ -1,0 +1,1 @@
+"""Files: reference data, jobs, and potentials for other programs."""

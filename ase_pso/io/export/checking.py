@@ -1,0 +1,113 @@
+"""Running LAMMPS on exported files, beside our calculator."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.build import bulk
+
+from ase_pso.errors import InputError
+from ase_pso.io.export.lammps import offsets_of
+from ase_pso.io.export.tabulating import usual_distance
+from ase_pso.io.lammps.reading import FRAGMENT
+from ase_pso.potential.potential import Potential
+
+# The most by which LAMMPS may differ, in eV for an atom, eV/Å and GPa.
+TOLERANCES = {"energy": 1e-5, "forces": 1e-4, "stress": 1e-3}
+_GPA = 160.21765  # LAMMPS's own for one eV/Å³
+
+
+def find_lammps() -> str:
+    folders = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    chosen = os.environ.get("ASE_PSO_LAMMPS")
+    for name in [chosen] if chosen else ["lmp", "lmp_serial", "lmp_mpi", "lammps"]:
+        if found := shutil.which(name, path=folders):
+            return found
+    if chosen:
+        raise InputError(f"ASE_PSO_LAMMPS: {chosen} is no program")
+    raise InputError(
+        "--check needs LAMMPS: install the extra 'lammps', or set ASE_PSO_LAMMPS to it"
+    )
+
+
+def trial_structures(potential: Potential) -> Iterator[Atoms]:
+    """Yield rattled mixtures, dense and open, at the distances where the potential is at home."""
+    rng, calculator = np.random.default_rng(0), potential.calculator(warn=False)
+    for phase, ratio in (("fcc", 2**0.5), ("diamond", 4 / 3**0.5)):
+        unit = bulk("Cu", phase, a=ratio, cubic=True).repeat(2)
+        unit.symbols = rng.permutation(np.resize(potential.species, len(unit)))
+        unit.positions += rng.normal(0, 0.03, (len(unit), 3))
+        scaled = [
+            Atoms(unit.numbers, bond * unit.positions, cell=bond * unit.cell, pbc=True)
+            for bond in usual_distance(potential) * np.geomspace(0.9, 1.5, 12)
+        ]
+        k = int(np.argmin([calculator.get_potential_energy(atoms) for atoms in scaled]))
+        yield from scaled[max(k - 1, 0) : k + 2 : 2]
+
+
+def _input(atoms: Atoms, symbols: Sequence[str], k: int) -> str:
+    box = " ".join(f"0 {side:.17g}" for side in atoms.cell.lengths())
+    types = [1 + symbols.index(symbol) for symbol in atoms.symbols]
+    places = [" ".join(map(repr, x)) for x in atoms.get_positions(wrap=True, eps=0).tolist()]
+    totals = "pe pxx pyy pzz pyz pxz pxy"
+    shown = " ".join(f"$({name}:%.15g)" for name in totals.split())
+    lines = [
+        "clear",
+        "units metal",
+        "atom_modify map array",
+        f"region box block {box}",
+        f"create_box {len(symbols)} box",
+        "mass * 1.0",
+        *(f"create_atoms {t} single {x} remap yes" for t, x in zip(types, places, strict=True)),
+        f"include {FRAGMENT}",
+        "neigh_modify one 20000 page 200000",
+        f"thermo_style custom {totals}",
+        "run 0",
+        f'print "{shown}" file {k}.totals',
+        f"write_dump all custom {k}.forces fx fy fz modify sort id format float %.15g",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _environment(program: str) -> dict[str, str]:
+    """The lammps wheel needs the library of the mpich wheel, and must not join a launcher's job."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_"))}
+    if Path(program).parent == Path(sys.executable).parent:
+        paths = [str(Path(sys.prefix, "lib")), environment.get("LD_LIBRARY_PATH")]
+        environment["LD_LIBRARY_PATH"] = os.pathsep.join(filter(None, paths))
+    return environment
+
+
+def differences(potential: Potential, files: Mapping[str, str], program: str) -> dict[str, float]:
+    """Return the largest differences from our calculator, with the keys of TOLERANCES."""
+    structures, calculator = list(trial_structures(potential)), potential.calculator(warn=False)
+    offsets, worst = offsets_of(potential), dict.fromkeys(TOLERANCES, 0.0)
+    script = "".join(_input(atoms, potential.species, k) for k, atoms in enumerate(structures))
+    environment = _environment(program)
+    with tempfile.TemporaryDirectory() as folder:
+        for name, text in {**files, "in.check": script}.items():
+            Path(folder, name).write_text(text, encoding="utf-8")
+        command = [program, "-in", "in.check", "-log", "none"]
+        job = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+        if job.returncode or not Path(folder, f"{len(structures) - 1}.forces").exists():
+            lines = (job.stdout + job.stderr).strip().splitlines() or ["no output"]
+            cause = next((line for line in lines if "ERROR" in line), lines[-1])
+            raise InputError(f"{program} failed: {cause}")
+        for k, atoms in enumerate(structures):
+            energy, *pressure = np.loadtxt(Path(folder, f"{k}.totals"))
+            energy += sum(offsets[symbol] for symbol in atoms.symbols)
+            forces = np.loadtxt(Path(folder, f"{k}.forces"), skiprows=9)
+            gaps = {
+                "energy": (energy - calculator.get_potential_energy(atoms)) / len(atoms),
+                "forces": forces - calculator.get_forces(atoms),
+                "stress": np.array(pressure) / 1e4 + _GPA * calculator.get_stress(atoms),
+            }
+            for name, gap in gaps.items():
+                worst[name] = float(np.maximum(worst[name], np.abs(gap).max()))  # which keeps a NaN
+    return worst

@@ -1,0 +1,136 @@
+"""A potential as LAMMPS's files, and the input that loads them."""
+
+import re
+from itertools import combinations_with_replacement
+from pathlib import Path
+from typing import NamedTuple
+
+from ase.data import atomic_masses, atomic_numbers
+
+from ase_pso.errors import InputError
+from ase_pso.io.export.native import native_style
+from ase_pso.io.export.tables import POINTS, Eam, pair_layers, pair_table, reach_of
+from ase_pso.io.export.tabulating import inner_distance
+from ase_pso.io.files import PathLike, write_files
+from ase_pso.io.lammps.reading import FRAGMENT
+from ase_pso.potential.model import Model, as_potential
+from ase_pso.potential.potential import Potential
+from ase_pso.potential.terms import Embedding, Pair
+from ase_pso.potential.terms.collection import Terms
+from ase_pso.version import __version__
+
+
+class _Style(NamedTuple):
+    name: str
+    settings: str
+    coefficients: list[tuple[str, str]]  # the types, and what follows them
+
+
+def offsets_of(potential: Potential) -> dict[str, float]:
+    """Return the energy of each atom that LAMMPS will lack."""
+    by_number = potential.calculator().energy_by_number
+    return {symbol: float(by_number[atomic_numbers[symbol]]) for symbol in potential.species}
+
+
+def _refuse_the_inexpressible(terms: Terms) -> None:
+    if terms.charges is not None:
+        raise InputError(
+            "LAMMPS has no charge equilibration with these integrals and neutral molecules"
+        )
+    for molecule in terms.molecules:
+        what = "terms that skip the pairs"
+        if molecule.sites:
+            what = f"the ghost site {next(iter(molecule.sites))}"
+        raise InputError(
+            f"LAMMPS's pair styles cannot express {what} of "
+            f"{molecule.centre}{molecule.ligand}{molecule.count} molecules"
+        )
+    for function in terms.functions:
+        if function.arms and function.cutoff is None:
+            raise InputError(
+                f"the {function.title} has no cutoff, which LAMMPS needs; give one with --cutoff"
+            )
+
+
+def lammps_files(potential: Potential) -> dict[str, str]:
+    """Return the text of each file, by its name."""
+    terms, symbols = potential.terms.at(potential.values), potential.species
+    _refuse_the_inexpressible(terms)
+    # Nothing that LAMMPS would expand, continue or take for a tag may come from a user's name.
+    name = re.sub(r"[^A-Za-z0-9 +_.-]", "_", potential.name)[:80]
+    header = f"# UNITS: metal ; {name} for {' '.join(symbols)}, from ase-pso {__version__}"
+    stem = "".join(symbols)
+    files: dict[str, str] = {}
+    styles: list[_Style] = []
+    notes = []
+
+    def add_file(style: str, text: str) -> None:
+        ending = style.replace("/", ".")
+        again = sum(own.name == style for own in styles)
+        path = f"{stem}_{again + 1}.{ending}" if again else f"{stem}.{ending}"
+        files[path] = text
+        styles.append(_Style(style, "", [("* *", f"{path} {' '.join(symbols)}")]))
+
+    native = native_style(potential)
+    if native is not None:
+        add_file(native.style, f"{header}\n{native.text}")
+    taken = {id(term) for term in native.terms} if native else set()
+    left = [new for old, new in zip(potential.terms, terms, strict=True) if id(old) not in taken]
+    pairs = [term.functions()[0] for term in left if isinstance(term, Pair)]
+    embeddings = [term for term in left if isinstance(term, Embedding)]
+    if pairs or embeddings:
+        notes.append(f"The tables hold from {inner_distance(potential):g} Angstrom outwards.")
+    while embeddings:
+        layer = list({term.species: term for term in embeddings}.values())
+        eam = Eam(potential, layer, pairs)
+        add_file(eam.style, eam.text(header))
+        notes.append(f"The embedding holds for densities up to {eam.greatest:.4g}.")
+        embeddings = [term for term in embeddings if not any(term is own for own in layer)]
+        pairs = [function for function in pairs if not any(function is own for own in eam.pairs)]
+    for k, sums in enumerate(pair_layers(pairs, potential.values)):
+        path, style = f"{stem}.table", _Style("table", f" spline {POINTS}", [])
+        if not styles:  # every pair of types needs a coefficient
+            sums = {own: [] for own in combinations_with_replacement(symbols, 2)} | sums
+        for group, functions in sums.items():
+            section = "-".join(group) + (f"_{k + 1}" if k else "")
+            end = reach_of(functions or pairs)
+            files.setdefault(path, f"{header}\n")
+            files[path] += pair_table(section, functions, potential, end)
+            types = " ".join(str(1 + symbols.index(symbol)) for symbol in group)
+            style.coefficients.append((types, f"{path} {section} {end:.15g}"))
+        styles.append(style)
+    return {FRAGMENT: _fragment(potential, header, notes, styles)} | files
+
+
+def _fragment(potential: Potential, header: str, notes: list[str], styles: list[_Style]) -> str:
+    lines = [
+        header,
+        "# Include this after the box is made, with its files in the working folder.",
+        "#",
+        "# type element  mass      offset (eV for each atom, to add to the energy of LAMMPS)",
+    ]
+    for k, (symbol, offset) in enumerate(offsets_of(potential).items(), start=1):
+        mass = atomic_masses[atomic_numbers[symbol]]
+        lines.append(f"# {k:4} {symbol:7} {mass:8.4f}   {offset:.12g}")
+    lines += [f"# {note}" for note in notes]
+    names, listed = [s.name for s in styles], " ".join(s.name + s.settings for s in styles)
+    is_hybrid = len(styles) > 1
+    lines.append(f"pair_style hybrid/overlay {listed}" if is_hybrid else f"pair_style {listed}")
+    for k, style in enumerate(styles):
+        which = f"{style.name} " if is_hybrid else ""
+        if names.count(style.name) > 1:
+            which += f"{names[: k + 1].count(style.name)} "
+        lines += [f"pair_coeff {types} {which}{rest}" for types, rest in style.coefficients]
+    return "\n".join(lines) + "\n"
+
+
+def export_lammps(potential: Potential | Model, folder: PathLike) -> list[Path]:
+    """Write ``potential.lmp`` and the files that it loads, and return their paths.
+
+    The units are metal, and the types are the elements in alphabetical order.
+    """
+    files = lammps_files(as_potential(potential))
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    contents = {Path(folder, name): text for name, text in files.items()}
+    write_files(contents)
+    return list(contents)

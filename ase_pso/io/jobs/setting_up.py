@@ -1,0 +1,136 @@
+"""From a job to an optimizer that is ready to run."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any
+
+from ase_pso import limits
+from ase_pso.errors import InputError, located, unknown, whole
+from ase_pso.fitting.measured import Measured
+from ase_pso.fitting.objective import Objective, prior_formula
+from ase_pso.fitting.optimizers.genetic import GeneticAlgorithm
+from ase_pso.fitting.optimizers.optimizer import Optimizer, checked_size
+from ase_pso.fitting.optimizers.particle_swarm import ParticleSwarm
+from ase_pso.fitting.uncertainty.cross_validation import check_folds
+from ase_pso.io.jobs.job import Job
+from ase_pso.io.jobs.modelling import build_model, model_names, start_of
+from ase_pso.io.jobs.sets import Sets
+from ase_pso.potential.terms.collection import term_from_dict
+from ase_pso.runtime.ranks import new_seed
+from ase_pso.structure.neighbor_list import Topology
+
+METHODS: dict[str, tuple[type[Optimizer], str]] = {
+    "swarm": (ParticleSwarm, "projection"),
+    "genetic": (GeneticAlgorithm, "projection"),
+    "bhandari": (ParticleSwarm, "bhandari"),
+    "gonzalez-davis": (ParticleSwarm, "gonzalez-davis"),
+    "javagenes": (GeneticAlgorithm, "javagenes"),
+}
+
+
+class Setup:
+    """A job with its data read and its objective built. A job without a seed is given one.
+
+    Attributes:
+        tests: By name, the frames that are held out, and the frame that they are relative to.
+        start: The potential that the fit starts from, as it was before the fit could replace it.
+    """
+
+    def __init__(self, job: Job, threads: int | None = None, spread: str = "auto") -> None:
+        self.job = job
+        self._options = dict(job.content.setdefault("optimizer", {}))
+        self.seed = job.content["optimizer"].setdefault("seed", new_seed())
+        with job.at("optimizer", "method"):
+            method = self._options.pop("method", "swarm")
+            if method not in METHODS:
+                raise unknown("method", method, METHODS)
+            self._method = METHODS[method]
+        for name in self._options.keys() - {"repulsive"}:
+            with job.at("optimizer", name):
+                if name == "seed":
+                    whole(self._options[name], name, least=0)
+                else:
+                    checked_size(self._options[name], name)
+        self.members = job.get("uncertainty", {}).get("ensemble", 32)
+        with job.at("uncertainty", "ensemble"):
+            if self.members:
+                whole(self.members, "the size of the ensemble", 2, limits.ENSEMBLE)
+        self._options.pop("seed", None)
+        if "model" in job.content:
+            with job.at("model"):
+                model_names(job.get("model"))
+
+        data = Sets(job, self.seed)
+        sets, self.tests = data.training, data.tests
+        if not sets:
+            with job.at("data"):
+                raise InputError("there are no data to fit; name their files under [[data]]")
+        frames = [atoms for own in sets for atoms in own.frames]
+        model, self.start = build_model(job, frames), start_of(job, frames)
+        with job.at("priors"):
+            for name, entry in job.get("priors", {}).items():
+                prior_formula(model, name, entry)
+        self.measured = [
+            self._measured(k, entry) for k, entry in enumerate(job.get("measured", []))
+        ]
+        with self._blame():
+            self.objective = Objective(
+                model,
+                sets,
+                **job.get("objective", {}),
+                priors=job.get("priors"),
+                extra=self.measured,
+                threads=threads,
+                spread=spread,
+            )
+        self.folds = job.get("validation", {}).get("folds")
+        if self.folds is not None:
+            with job.at("validation", "folds"):
+                check_folds(self.objective, self.folds)
+        terms = self.objective.model.terms
+        for test in (test for frames, _ in self.tests.values() for test in frames):
+            with located(test.place):  # a frame that the result could not handle should fail now
+                Topology(terms, test.atoms)
+        for k, measured in enumerate(self.measured):
+            with job.at("measured", k):
+                Topology(terms, measured.crystal())
+
+    def _measured(self, index: int, entry: dict[str, Any]) -> Measured:
+        with self.job.at("measured", index):
+            known = [field.name for field in fields(Measured)]
+            for key in entry.keys() - known:
+                raise unknown("key", key, known)
+            for key in {"formula", "structure", "a"} - entry.keys():
+                raise InputError(f"{key} is missing")
+            return Measured(**entry)
+
+    @contextmanager
+    def _blame(self) -> Iterator[None]:
+        """Find the line of the term or the parameter that a later error starts with."""
+        try:
+            yield
+        except InputError as error:
+            for index, entry in enumerate(self.job.get("terms", [])):
+                if any(
+                    str(error).startswith(f"{f.title}:") for f in term_from_dict(entry).functions()
+                ):
+                    with self.job.at("terms", index, "formula"):
+                        raise
+            if str(error).startswith("parameter "):
+                with self.job.at("parameters"):
+                    raise
+            raise
+
+    def optimizer(self, objective: Objective | None = None, **options: Any) -> Optimizer:
+        kind, algorithm = self._method
+        with self._blame():
+            made = kind(
+                objective or self.objective,
+                algorithm=algorithm,
+                rng=self.seed,
+                **self._options,
+                **options,
+            )
+            made._strategy.problem.compile()
+        return made

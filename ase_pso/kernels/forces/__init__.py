@@ -1,0 +1,1 @@
+"""The energy, forces, stress and Hessian of one structure."""

@@ -1,0 +1,142 @@
+"""Second derivatives of three-body and bond-order terms."""
+
+from ase_pso.arrays import Floats
+from ase_pso.kernels.forces.angular import (
+    ADDRESS,
+    BOND,
+    FIRST,
+    KIND,
+    OFFSET,
+    SECOND,
+    TRIPLETS,
+    ZETA_SLOPES,
+    Angular,
+    Arms,
+    next_triplets,
+)
+from ase_pso.kernels.forces.evaluation import System, add_angular
+from ase_pso.kernels.runtime.calling import NO_DENSITY, call_form, first_column
+from ase_pso.kernels.runtime.jit import helper, kernel, variable
+
+_VALUE = first_column(3)
+
+
+@kernel
+def add_angular_hessian(system: System, angular: Angular, hessian: Floats, work: Floats) -> None:
+    """Add to the Hessian and to the gradient. ``work`` has four rows, 6 longer than its own.
+
+    The forms must have been compiled to second order, with their plain value as the one column.
+    """
+    off = variable(False)
+    add_angular(system, angular, off, off)
+    arms, room, passes = angular.arms, angular.room, angular.plan.passes
+    x, rows, v = room.x, room.rows, arms.vector_a4
+    for s, step in enumerate(passes):
+        first, last = arms.start_ln[step[FIRST], 0], arms.start_ln[step[FIRST], -1]
+        if step[KIND] == TRIPLETS:
+            _triplets(system, angular, s, first, last, 1.0, hessian, work)
+        if step[KIND] != BOND:
+            continue
+        for p in range(first, last):
+            if not v[p, 3] < angular.reach_s[s]:
+                continue
+            # One round without weight gives ζ, and with it F's derivatives; a second adds F_ζ·∇∇ζ.
+            by_r = by_zeta = by_rr = by_both = by_zetas = 0.0
+            for _ in range(2):
+                zeta, later = 0.0, s + 1
+                work[0, :] = 0.0
+                while later < len(passes) and passes[later, KIND] == ZETA_SLOPES:
+                    zeta += _triplets(system, angular, later, p, p + 1, by_zeta, hessian, work)
+                    later += 1
+                x[0, 0], x[1, 0] = v[p, 3], zeta if zeta != 0.0 else NO_DENSITY
+                call_form(step[ADDRESS], x, variable(1), system.constants[step[OFFSET] :], rows)
+                by_r, by_zeta = rows[0, 0], rows[1, 0]
+                by_rr, by_both, by_zetas = rows[2, 0], rows[3, 0], rows[4, 0]
+            for a in range(3):
+                for b in range(3):
+                    part = v[p, a] * v[p, b]
+                    part = by_rr * part + by_r * ((a == b) - part) / v[p, 3]
+                    _add_between(hessian, arms, p, a, p, b, part)
+            slope, i, j = work[0], 3 * arms.i_a[p], 3 * arms.j_a[p]
+            for m in range(len(hessian)):
+                if slope[m] != 0.0:
+                    for n in range(len(hessian)):
+                        hessian[m, n] += by_zetas * slope[m] * slope[n]
+                    for a in range(3):
+                        part = by_both * slope[m] * v[p, a]
+                        for n, sign in ((j + a, 1.0), (i + a, -1.0)):
+                            hessian[m, n] += sign * part
+                            hessian[n, m] += sign * part
+
+
+@helper
+def _add_between(hessian: Floats, arms: Arms, p: int, a: int, q: int, b: int, part: float) -> None:
+    """Add the second derivative by component a of arm p and component b of arm q."""
+    i, j, k = 3 * arms.i_a[p], 3 * arms.j_a[p], 3 * arms.j_a[q]
+    hessian[j + a, k + b] += part
+    hessian[i + a, i + b] += part
+    hessian[j + a, i + b] -= part
+    hessian[i + a, k + b] -= part
+
+
+@helper
+def _triplets(
+    system: System,
+    angular: Angular,
+    s: int,
+    first: int,
+    last: int,
+    weight: float,
+    hessian: Floats,
+    work: Floats,
+) -> float:
+    """Add ``weight`` × the Hessian of pass s for some first arms, and its gradient to work[0].
+
+    Returns the sum of its values.
+    """
+    arms, room, step = angular.arms, angular.room, angular.plan.passes[s]
+    rows, v, total = room.rows, arms.vector_a4, 0.0
+    once = step[KIND] == TRIPLETS and step[FIRST] == step[SECOND]
+    room.cursor[0], room.cursor[1] = first, 0
+    while room.cursor[0] < last:
+        count = next_triplets(arms, step[SECOND], once, angular.reach_s[s], last, room)
+        call_form(step[ADDRESS], room.x, count, system.constants[step[OFFSET] :], rows)
+        for t in range(count):
+            total += rows[_VALUE, t]
+            ends, cos = (room.ends_2t[0, t], room.ends_2t[1, t]), room.x[2, t]
+            # Rows 1 to 3 of the work get ∇r₁, ∇r₂ and ∇cos θ, by the six components of the arms.
+            for m in range(6):
+                end, a = m // 3, m % 3
+                own, other = ends[end], ends[1 - end]
+                work[1 + end, m], work[2 - end, m] = v[own, a], 0.0
+                work[3, m] = (v[other, a] - cos * v[own, a]) / v[own, 3]
+                slope = rows[end, t] * v[own, a] + rows[2, t] * work[3, m]
+                work[0, 3 * arms.j_a[own] + a] += slope
+                work[0, 3 * arms.i_a[own] + a] -= slope
+            for m in range(6 if weight != 0.0 else 0):
+                for n in range(6):
+                    part = _second(rows, t, work, v, ends, cos, m, n)
+                    _add_between(
+                        hessian, arms, ends[m // 3], m % 3, ends[n // 3], n % 3, weight * part
+                    )
+    return total
+
+
+@helper
+def _second(
+    rows: Floats, t: int, work: Floats, v: Floats, ends: tuple[int, int], cos: float, m: int, n: int
+) -> float:
+    """Return a triplet's second derivative by components m and n of its arms."""
+    part, row = 0.0, 3
+    for k in range(1, 4):
+        for other in range(k, 4):
+            both = work[k, m] * work[other, n] + work[other, m] * work[k, n]
+            part += rows[row, t] * both * (0.5 if k == other else 1.0)
+            row += 1
+    p, a, q, b = ends[m // 3], m % 3, ends[n // 3], n % 3
+    across = (a == b) - v[p, a] * v[p, b]
+    if p == q:
+        bend = v[p, a] * work[3, n] + work[3, m] * v[p, b] + cos * across / v[p, 3]
+        return part + (rows[m // 3, t] * across - rows[2, t] * bend) / v[p, 3]
+    bend = across - v[q, a] * v[q, b] + cos * v[p, a] * v[q, b]
+    return part + rows[2, t] * bend / (v[p, 3] * v[q, 3])

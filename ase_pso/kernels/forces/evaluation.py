@@ -1,0 +1,452 @@
+"""Energy, gradient and virial of one structure, for any sum of terms."""
+
+import math
+from typing import NamedTuple
+
+from ase_pso.arrays import Bools, Floats, Ints
+from ase_pso.kernels.forces.angular import Angular, list_arms, run_plan, spread
+from ase_pso.kernels.forces.charges import Charges, equilibrate
+from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, SLOPE, VALUE, call_form
+from ase_pso.kernels.runtime.jit import helper, kernel, variable
+from ase_pso.kernels.runtime.simd import LANES, Lanes, filled, leading, load, store, summed
+
+
+class System(NamedTuple):
+    """A potential and a neighbour list as flat arrays, with room to work.
+
+    Ghost sites follow the real atoms in ``x_n3``, ``gradient_n3`` and ``energy_n``. In the tables,
+    ``address`` is a compiled form, whose parameters start at ``constants[offset]``, and it acts on
+    the pairs from ``first`` up to ``last``.
+    """
+
+    constants: Floats
+    groups: Ints  # rows (first, last)
+    acts_g: Bools  # whether any function of one distance acts on a group
+    pair_forms: Ints  # rows (address, offset, group)
+    # rows (address, offset, group, embedding, adds to i, adds to j, where it starts in `slopes`)
+    density_forms: Ints
+    embeddings: Ints  # rows (address, offset, first, last), which index `embedded`
+    embedded: Ints  # atoms
+    ghosts: Ints  # rows (number of ligands, centre, ligands...)
+    ghost_distances: Floats
+    i_p: Ints
+    j_p: Ints
+    image_p: Ints  # rows of `images`
+    images: Floats  # lattice vectors
+    # In the complete list of a small cluster, j counts up while i stays. This says for how many
+    # pairs more, and such runs are done by whole vectors. It is empty for other lists.
+    run_p: Ints
+    columns: Floats  # for the runs: x, y and z of the positions, then of the gradient
+    x_n3: Floats
+    gradient_n3: Floats
+    energy_n: Floats
+    virial: Floats  # ∂E/∂strain, in Voigt order
+    densities: Floats  # ρ for each embedding and atom, then F′(ρ) in its place
+    slopes: Floats  # ψ′ of each pair
+    floor_g: Floats  # a distance below which `least_g` takes note; 0 where none is watched
+    least_g: Floats
+    extremes_k2: Floats  # the least and the greatest ρ of each embedding
+    work: Floats  # (8, BLOCK + LANES)
+    out: Floats  # (VALUE + 1, BLOCK)
+    angular: Angular | None  # with None, Numba compiles none of that code
+    charges: Charges | None
+
+
+@kernel
+def evaluate(system: System, want_virial: bool, want_energies: bool) -> float:
+    """Return the energy at ``system.x_n3``, and fill the gradient and what else is wanted."""
+    place_sites(system)
+    clear(system, want_energies)
+    sum_densities(system)
+    energy = embed(system, want_energies) + add_interactions(system, want_virial, want_energies)
+    spread_ghosts(system, want_energies)
+    return energy
+
+
+@helper
+def clear(system: System, want_energies: bool) -> None:
+    system.gradient_n3[:] = 0.0
+    system.virial[:] = 0.0
+    if want_energies:
+        system.energy_n[:] = 0.0
+    system.least_g[:] = math.inf
+
+
+@helper
+def add_interactions(system: System, want_virial: bool, want_energies: bool) -> float:
+    """Add all of the gradient, and return all of the energy but that of the embeddings."""
+    energy = _add_charges(system, system.charges, want_energies)
+    for group in range(len(system.groups)):
+        last = system.groups[group, 1] if system.acts_g[group] else 0
+        for start in range(system.groups[group, 0], last, BLOCK):
+            count = min(BLOCK, system.groups[group, 1] - start)
+            energy += _pair_block(system, group, start, count, want_virial, want_energies)
+    energy += add_angular(system, system.angular, want_virial, want_energies)
+    if len(system.run_p):
+        for n in range(len(system.x_n3)):
+            add_vector(
+                system.gradient_n3,
+                n,
+                system.columns[3, n],
+                system.columns[4, n],
+                system.columns[5, n],
+            )
+    return energy
+
+
+@helper
+def add_angular(
+    system: System, angular: Angular | None, want_virial: bool, want_energies: bool
+) -> float:
+    if angular is None:
+        return 0.0
+    ends, room, energy = (system.i_p, system.j_p), angular.room, 0.0
+    list_arms(angular, ends, system.image_p, system.images, system.x_n3)
+    room.energy_cn[:] = 0.0
+    angular.virial_f6[:] = 0.0
+    run_plan(angular.plan, system.constants, angular.reach_s, angular.arms, room, variable(True))
+    virial_f6 = angular.virial_f6[: int(want_virial)]
+    spread(angular.arms, room.pull_ca4[0], system.gradient_n3, angular.frame_n, virial_f6)
+    for k in range(6):
+        system.virial[k] += angular.virial_f6[0, k]
+    for n, own in enumerate(room.energy_cn[0]):
+        energy += own
+        system.energy_n[n] += own if want_energies else 0.0
+    return energy
+
+
+@helper
+def _add_charges(system: System, charges: Charges | None, want_energies: bool) -> float:
+    """Equilibrate the charges, and add what they give within molecules."""
+    if charges is None:
+        return 0.0
+    x_n3, r, out, own_2p = system.x_n3, system.work[3], system.out, charges.own_2p
+    for group, form in enumerate(charges.forms):
+        for start in range(
+            system.groups[group, 0], system.groups[group, 1] * (form[0] != 0), BLOCK
+        ):
+            count = min(BLOCK, system.groups[group, 1] - start)
+            measure(system, start, count)
+            call_form(form[0], r, count, system.constants[form[1] :], out)
+            _copy(charges.pairs_2p[0, start:], out[VALUE], count)
+            _copy(charges.pairs_2p[1, start:], out[SLOPE], count)
+    for row in charges.own_forms:
+        for start in range(row[2], row[3], BLOCK):
+            count = min(BLOCK, row[3] - start)
+            for t in range(count):
+                d = _between(x_n3, charges.own_i[start + t], charges.own_j[start + t])
+                r[t] = math.sqrt(d[0] * d[0] + d[1] * d[1] + d[2] * d[2])
+            call_form(row[0], r, count, system.constants[row[1] :], out)
+            for t in range(count):
+                own_2p[0, start + t], own_2p[1, start + t] = out[VALUE, t], out[SLOPE, t] / r[t]
+    energy = equilibrate(charges, system.groups, system.i_p, system.j_p)
+    # The energy is stationary in the charges, so their change adds nothing to the gradient.
+    for p in range(len(charges.own_i)):
+        i, j = charges.own_i[p], charges.own_j[p]
+        d, pull = _between(x_n3, i, j), charges.q_n[i] * charges.q_n[j] * own_2p[1, p]
+        add_vector(system.gradient_n3, j, pull * d[0], pull * d[1], pull * d[2])
+        add_vector(system.gradient_n3, i, -pull * d[0], -pull * d[1], -pull * d[2])
+        add_outer(system.virial, d, (pull * d[0], pull * d[1], pull * d[2]))
+    for n in range(len(charges.q_n) if want_energies else 0):
+        system.energy_n[n] += charges.work_2n[0, n]
+    return energy
+
+
+@helper
+def _add_charge_slopes(
+    system: System, charges: Charges | None, group: int, start: int, count: int
+) -> None:
+    if charges is None:
+        return
+    if charges.forms[group, 0]:
+        slope, own, q_n = system.work[4], charges.pairs_2p[1, start:], charges.q_n
+        i_p, j_p = system.i_p[start:], system.j_p[start:]
+        for t in range(count):
+            slope[t] += q_n[i_p[t]] * q_n[j_p[t]] * own[t]
+
+
+@helper
+def _between(x_n3: Floats, i: int, j: int) -> tuple[float, float, float]:
+    return x_n3[j, 0] - x_n3[i, 0], x_n3[j, 1] - x_n3[i, 1], x_n3[j, 2] - x_n3[i, 2]
+
+
+@helper
+def _copy(target: Floats, source: Floats, count: int) -> None:
+    for t in range(count):
+        target[t] = source[t]
+
+
+@helper
+def measure(system: System, start: int, count: int) -> None:
+    """Put the vectors of a block of pairs into work[0:3], and their lengths into work[3]."""
+    x, images, work = system.x_n3, system.images, system.work
+    i_p, j_p, image_p = system.i_p[start:], system.j_p[start:], system.image_p[start:]
+    dx, dy, dz, r = work[0], work[1], work[2], work[3]
+    if len(system.run_p):
+        t = 0
+        while t < count:
+            i, j, end = i_p[t], j_p[t] - t, t + system.run_p[start + t]
+            end = end if end < count else count
+            for at in range(t, end, LANES):
+                store(dx, at, load(system.columns[0], j + at) - filled(x[i, 0]))
+                store(dy, at, load(system.columns[1], j + at) - filled(x[i, 1]))
+                store(dz, at, load(system.columns[2], j + at) - filled(x[i, 2]))
+            t = end
+    else:
+        # The branch also keeps LLVM from using gather instructions, which are slower than this.
+        i = i_p[0]
+        a, b, c = x[i, 0], x[i, 1], x[i, 2]
+        for t in range(count):
+            if i_p[t] != i:
+                i = i_p[t]
+                a, b, c = x[i, 0], x[i, 1], x[i, 2]
+            j, image = j_p[t], image_p[t]
+            dx[t] = x[j, 0] - a + images[image, 0]
+            dy[t] = x[j, 1] - b + images[image, 1]
+            dz[t] = x[j, 2] - c + images[image, 2]
+    for t in range(count):
+        r[t] = math.sqrt(dx[t] * dx[t] + dy[t] * dy[t] + dz[t] * dz[t])
+
+
+@helper
+def sum_densities(system: System) -> None:
+    system.densities[:] = 0.0
+    psi, psi_slope = system.out[VALUE], system.out[SLOPE]
+    for form in system.density_forms:
+        first, last = system.groups[form[2], 0], system.groups[form[2], 1]
+        rho_n = system.densities[form[3]]
+        for start in range(first, last, BLOCK):
+            count = min(BLOCK, last - start)
+            measure(system, start, count)
+            call_form(form[0], system.work[3], count, system.constants[form[1] :], system.out)
+            _copy(system.slopes[form[6] + start - first :], psi_slope, count)
+            if form[4]:
+                add_runs(rho_n, system.i_p[start:], psi, count)
+            if form[5]:
+                j_p = system.j_p[start:]
+                for t in range(count):
+                    rho_n[j_p[t]] += psi[t]
+
+
+@helper
+def add_runs(total: Floats, index: Ints, values: Floats, count: int) -> None:
+    """total[index] += values, fast where equal indices follow each other."""
+    current, run = index[0], 0.0
+    for t in range(count):
+        if index[t] != current:
+            total[current] += run
+            current, run = index[t], 0.0
+        run += values[t]
+    total[current] += run
+
+
+@helper
+def embed(system: System, want_energies: bool) -> float:
+    energy = 0.0
+    rho, out = system.work[3], system.out
+    for k in range(len(system.embeddings)):
+        form, rho_n, least, most = system.embeddings[k], system.densities[k], math.inf, -math.inf
+        for start in range(form[2], form[3], BLOCK):
+            count = min(BLOCK, form[3] - start)
+            atoms = system.embedded[start:]
+            for t in range(count):
+                rho[t] = rho_n[atoms[t]] if rho_n[atoms[t]] != 0.0 else NO_DENSITY
+                least, most = min(least, rho[t]), max(most, rho[t])
+            call_form(form[0], rho, count, system.constants[form[1] :], out)
+            for t in range(count):
+                energy += out[VALUE, t]
+                rho_n[atoms[t]] = out[SLOPE, t]
+                if want_energies:
+                    system.energy_n[atoms[t]] += out[VALUE, t]
+        system.extremes_k2[k, 0], system.extremes_k2[k, 1] = least, most
+    return energy
+
+
+@helper
+def _pair_block(
+    system: System, group: int, start: int, count: int, want_virial: bool, want_energies: bool
+) -> float:
+    """Add all that a block of pairs gives to the gradient, and return its pair energy."""
+    measure(system, start, count)
+    work, value, value_slope = system.work, system.out[VALUE], system.out[SLOPE]
+    dx, dy, dz, r, slope = work[0], work[1], work[2], work[3], work[4]
+    i_p, j_p = system.i_p[start:], system.j_p[start:]
+    energy, floor, below = 0.0, system.floor_g[group], 0
+    for t in range(count if floor else 0):
+        below += r[t] < floor
+    for t in range(count if below else 0):
+        system.least_g[group] = min(system.least_g[group], r[t])
+    for t in range(count):
+        slope[t] = 0.0
+    for form in system.pair_forms:
+        if form[2] == group:
+            call_form(form[0], r, count, system.constants[form[1] :], system.out)
+            for t in range(count):
+                energy += value[t]
+                slope[t] += value_slope[t]
+            if want_energies:
+                for t in range(count):
+                    system.energy_n[i_p[t]] += 0.5 * value[t]
+                    system.energy_n[j_p[t]] += 0.5 * value[t]
+    for form in system.density_forms:
+        if form[2] == group:
+            # F′ is zero on atoms that this embedding leaves out, so both ends can be added.
+            embedding_slope_n = system.densities[form[3]]
+            psi_slope = system.slopes[form[6] + start - system.groups[group, 0] :]
+            for t in range(count):
+                slope[t] += psi_slope[t] * (embedding_slope_n[i_p[t]] + embedding_slope_n[j_p[t]])
+    _add_charge_slopes(system, system.charges, group, start, count)
+    gx, gy, gz = work[5], work[6], work[7]
+    for t in range(count):
+        slope[t] /= r[t]
+    for k in range(3):
+        multiply(work[5 + k], slope, work[k], count)
+    if len(system.run_p):
+        _scatter_runs(system, start, count)
+    else:
+        scatter(system.gradient_n3, i_p, j_p, gx, gy, gz, count)
+    if want_virial:
+        add_virial(system.virial, dx, dy, dz, gx, gy, gz, count)
+    return energy
+
+
+@helper
+def multiply(out: Floats, a: Floats, b: Floats, count: int) -> None:
+    """One product a loop: with more arrays, LLVM gives up checking for overlap and stays scalar."""
+    for t in range(count):
+        out[t] = a[t] * b[t]
+
+
+@helper
+def _scatter_runs(system: System, start: int, count: int) -> None:
+    """Do what ``scatter`` does with work[5:8], with the part for j going to ``columns``."""
+    columns, work, t = system.columns, system.work, 0
+    while t < count:
+        j, end = system.j_p[start + t] - t, t + system.run_p[start + t]
+        end = end if end < count else count
+        x = y = z = filled(0.0)
+        for at in range(t, end, LANES):
+            x = x - _add_leading(columns[3], j + at, load(work[5], at), end - at)
+            y = y - _add_leading(columns[4], j + at, load(work[6], at), end - at)
+            z = z - _add_leading(columns[5], j + at, load(work[7], at), end - at)
+        add_vector(system.gradient_n3, system.i_p[start + t], summed(x), summed(y), summed(z))
+        t = end
+
+
+@helper
+def _add_leading(total: Floats, at: int, values: Lanes, count: int) -> Lanes:
+    """Add the first ``count`` lanes to total[at:], and return them."""
+    values = leading(values, count)
+    store(total, at, load(total, at) + values)
+    return values
+
+
+@helper
+def scatter(
+    total_n3: Floats, i_p: Ints, j_p: Ints, gx: Floats, gy: Floats, gz: Floats, count: int
+) -> None:
+    """Add each pair's vector g to its atom j, and take it from its atom i."""
+    i, x, y, z = i_p[0], 0.0, 0.0, 0.0
+    for t in range(count):
+        if i_p[t] != i:
+            add_vector(total_n3, i, -x, -y, -z)
+            i, x, y, z = i_p[t], 0.0, 0.0, 0.0
+        a, b, c = gx[t], gy[t], gz[t]
+        x, y, z = x + a, y + b, z + c
+        add_vector(total_n3, j_p[t], a, b, c)
+    add_vector(total_n3, i, -x, -y, -z)
+
+
+@helper
+def add_vector(total_n3: Floats, atom: int, x: float, y: float, z: float) -> None:
+    total_n3[atom, 0] += x
+    total_n3[atom, 1] += y
+    total_n3[atom, 2] += z
+
+
+@helper
+def add_virial(
+    total: Floats, dx: Floats, dy: Floats, dz: Floats, gx: Floats, gy: Floats, gz: Floats, n: int
+) -> None:
+    """Add Σ d ⊗ g over n pairs whose g is parallel to d."""
+    xx = yy = zz = yz = xz = xy = 0.0
+    for t in range(n):
+        xx, yy, zz = xx + dx[t] * gx[t], yy + dy[t] * gy[t], zz + dz[t] * gz[t]
+        yz, xz, xy = yz + dy[t] * gz[t], xz + dx[t] * gz[t], xy + dx[t] * gy[t]
+    for k, part in enumerate((xx, yy, zz, yz, xz, xy)):
+        total[k] += part
+
+
+Vector = tuple[float, float, float]
+
+
+@helper
+def add_outer(total: Floats, d: Vector, g: Vector) -> None:
+    """Add the symmetric part of d ⊗ g, in Voigt order."""
+    total[0] += d[0] * g[0]
+    total[1] += d[1] * g[1]
+    total[2] += d[2] * g[2]
+    total[3] += 0.5 * (d[1] * g[2] + d[2] * g[1])
+    total[4] += 0.5 * (d[0] * g[2] + d[2] * g[0])
+    total[5] += 0.5 * (d[0] * g[1] + d[1] * g[0])
+
+
+@helper
+def _axis(x_n3: Floats, ghost: Ints) -> tuple[Vector, float]:
+    """Return the direction u and the length of s, the sum of a molecule's bonds."""
+    x = y = z = 0.0
+    for ligand in ghost[2 : 2 + ghost[0]]:
+        x += x_n3[ligand, 0] - x_n3[ghost[1], 0]
+        y += x_n3[ligand, 1] - x_n3[ghost[1], 1]
+        z += x_n3[ligand, 2] - x_n3[ghost[1], 2]
+    length = math.sqrt(x * x + y * y + z * z)
+    return (x / length, y / length, z / length), length
+
+
+@kernel
+def put_sites(system: System) -> None:
+    """Place the ghost sites, from Python."""
+    place_sites(system)
+
+
+@helper
+def place_sites(system: System) -> None:
+    """Place the ghosts, and prepare the columns."""
+    x_n3, real = system.x_n3, len(system.x_n3) - len(system.ghosts)
+    for g, ghost in enumerate(system.ghosts):
+        u, _ = _axis(x_n3, ghost)
+        for k in range(3):
+            x_n3[real + g, k] = x_n3[ghost[1], k] + system.ghost_distances[g] * u[k]
+    if len(system.run_p):
+        for k in range(3):
+            for n in range(len(x_n3)):
+                system.columns[k, n], system.columns[3 + k, n] = x_n3[n, k], 0.0
+
+
+@helper
+def spread_ghosts(system: System, want_energies: bool) -> None:
+    """Pass the gradient on each ghost G = centre + z·s/|s| to the atoms that place it."""
+    total_n3, real = system.gradient_n3, len(system.x_n3) - len(system.ghosts)
+    for g, ghost in enumerate(system.ghosts):
+        u, length = _axis(system.x_n3, ghost)
+        z = system.ghost_distances[g]
+        x, y, w = total_n3[real + g, 0], total_n3[real + g, 1], total_n3[real + g, 2]
+        along = x * u[0] + y * u[1] + w * u[2]
+        add_vector(total_n3, ghost[1], x, y, w)
+        turn_axis(total_n3, ghost, u, z / length, (x, y, w))
+        # The pairs took the arm z·u to stretch with the cell, but it keeps its length.
+        add_outer(system.virial, u, (-z * along * u[0], -z * along * u[1], -z * along * u[2]))
+        if want_energies:
+            system.energy_n[ghost[1]] += system.energy_n[real + g]
+
+
+@helper
+def turn_axis(total_n3: Floats, ghost: Ints, u: Vector, scale: float, g: Vector) -> Vector:
+    """Give each ligand ``scale`` × the part of g across u, and the centre the reaction."""
+    along = g[0] * u[0] + g[1] * u[1] + g[2] * u[2]
+    x, y = scale * (g[0] - along * u[0]), scale * (g[1] - along * u[1])
+    z = scale * (g[2] - along * u[2])
+    for ligand in ghost[2 : 2 + ghost[0]]:
+        add_vector(total_n3, ligand, x, y, z)
+        add_vector(total_n3, ghost[1], -x, -y, -z)
+    return x, y, z

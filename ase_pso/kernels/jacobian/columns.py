@@ -1,0 +1,347 @@
+"""Energies, gradients and virials of many frames, for a batch of candidate parameters.
+
+Each kernel adds one term's *columns*. Column 0 is the part that no linear variable multiplies, and
+column 1 + v the derivative by variable v. For a linear variable that is its basis function.
+"""
+
+import math
+from typing import NamedTuple
+
+from ase_pso.arrays import Floats, Ints
+from ase_pso.kernels.forces.angular import Arms, Plan, Room, run_plan, spread
+from ase_pso.kernels.forces.evaluation import (
+    Vector,
+    add_outer,
+    add_runs,
+    add_vector,
+    add_virial,
+    multiply,
+    scatter,
+    turn_axis,
+)
+from ase_pso.kernels.runtime.calling import (
+    BLOCK,
+    CURVATURE,
+    FIRST_COLUMN,
+    NO_DENSITY,
+    SLOPE,
+    call_form,
+)
+from ase_pso.kernels.runtime.jit import helper, kernel
+
+
+class Call(NamedTuple):
+    """A form, its parameters for each candidate, and room to work."""
+
+    address: int
+    parameters_bk: Floats
+    columns: Ints  # where each column of the form belongs
+    rows: Floats  # for the form's output; zero where it writes none
+
+
+class Pairs(NamedTuple):
+    """The pairs of one group in a run of frames, ordered by frame."""
+
+    i_p: Ints
+    j_p: Ints
+    frame_p: Ints
+    r_p: Floats
+    unit_3p: Floats
+
+
+class Axes(NamedTuple):
+    """The molecules that carry one ghost site. There are none for an end that is a real atom."""
+
+    molecule_n: Ints  # of each centre atom
+    members: Ints  # rows (number of ligands, centre, ligands...)
+    unit_m3: Floats  # along the sum of the bonds
+    length_m: Floats  # of that sum
+
+
+class Columns(NamedTuple):
+    """The output. What the fit does not need has no rows."""
+
+    energy_bcf: Floats
+    gradient_bcn3: Floats
+    virial_bcf6: Floats
+    work: Floats  # (5, BLOCK)
+
+
+@helper
+def _add_slopes(
+    pairs: Pairs, start: int, count: int, slope: Floats, out: Columns, b: int, c: int
+) -> None:
+    """Add the gradient and virial of a block of pairs, given dE/dr of each."""
+    ux, uy, uz = pairs.unit_3p[0, start:], pairs.unit_3p[1, start:], pairs.unit_3p[2, start:]
+    gx, gy, gz = out.work[0], out.work[1], out.work[2]
+    for k in range(3):
+        multiply(out.work[k], slope, pairs.unit_3p[k, start:], count)
+    if out.gradient_bcn3.shape[2]:
+        scatter(out.gradient_bcn3[b, c], pairs.i_p[start:], pairs.j_p[start:], gx, gy, gz, count)
+    if out.virial_bcf6.shape[2]:
+        r, frame_p = pairs.r_p[start:], pairs.frame_p[start:]
+        for t in range(count):
+            gx[t], gy[t], gz[t] = r[t] * gx[t], r[t] * gy[t], r[t] * gz[t]
+        k = 0
+        for t in range(1, count + 1):
+            if t == count or frame_p[t] != frame_p[k]:
+                total = out.virial_bcf6[b, c, frame_p[k]]
+                add_virial(total, ux[k:], uy[k:], uz[k:], gx[k:], gy[k:], gz[k:], t - k)
+                k = t
+
+
+@helper
+def _wants_slopes(out: Columns) -> bool:
+    return bool(out.gradient_bcn3.shape[2] + out.virial_bcf6.shape[2] > 0)
+
+
+@kernel
+def add_pairs(form: Call, pairs: Pairs, out: Columns) -> None:
+    """Add a pair term whose distances are fixed."""
+    rows = form.rows
+    for b in range(len(form.parameters_bk)):
+        parameters = form.parameters_bk[b]
+        for start in range(0, len(pairs.r_p), BLOCK):
+            count = min(BLOCK, len(pairs.r_p) - start)
+            call_form(form.address, pairs.r_p[start:], count, parameters, rows)
+            for k, c in enumerate(form.columns):
+                row = FIRST_COLUMN + 2 * k
+                add_runs(out.energy_bcf[b, c], pairs.frame_p[start:], rows[row], count)
+                if _wants_slopes(out):
+                    _add_slopes(pairs, start, count, rows[row + 1], out, b, c)
+
+
+@kernel
+def add_densities(
+    form: Call,
+    pairs: Pairs,
+    ends: tuple[bool, bool],
+    rho_bcn: Floats,
+    slope_bkp: Floats,
+) -> None:
+    """Add ψ to column 0 of ``rho_bcn`` and its derivatives to the others, at the chosen ends.
+
+    ``slope_bkp`` keeps the derivative by r of each column of the form, unless it is empty.
+    """
+    rows = form.rows
+    for b in range(len(form.parameters_bk)):
+        parameters = form.parameters_bk[b]
+        for start in range(0, len(pairs.r_p), BLOCK):
+            count = min(BLOCK, len(pairs.r_p) - start)
+            call_form(form.address, pairs.r_p[start:], count, parameters, rows)
+            for k, c in enumerate(form.columns):
+                psi, rho_n, j_p = rows[FIRST_COLUMN + 2 * k], rho_bcn[b, c], pairs.j_p[start:]
+                if ends[0]:
+                    add_runs(rho_n, pairs.i_p[start:], psi, count)
+                if ends[1]:
+                    for t in range(count):
+                        rho_n[j_p[t]] += psi[t]
+                if slope_bkp.shape[2]:
+                    kept, slope = slope_bkp[b, k, start:], rows[FIRST_COLUMN + 2 * k + 1]
+                    for t in range(count):
+                        kept[t] = slope[t]
+
+
+@kernel
+def add_embedding(
+    form: Call,
+    atoms: Ints,
+    frames: Ints,
+    rho_bcn: Floats,
+    slope_bn: Floats,
+    out: Columns,
+) -> None:
+    """Add the energy columns of F(ρ), for ``atoms``, which lie in ``frames``.
+
+    Afterwards ``slope_bn`` holds F′, and ``rho_bcn`` the columns of F′ in place of those of ρ.
+    """
+    rows = form.rows
+    rho, energy = out.work[0], out.work[1]
+    for b in range(len(form.parameters_bk)):
+        parameters = form.parameters_bk[b]
+        for start in range(0, len(atoms), BLOCK):
+            count = min(BLOCK, len(atoms) - start)
+            for t in range(count):
+                density = rho_bcn[b, 0, atoms[start + t]]
+                rho[t] = density if density != 0.0 else NO_DENSITY
+            call_form(form.address, rho, count, parameters, rows)
+            own_t, slope, curvature = atoms[start:], rows[SLOPE], rows[CURVATURE]
+            for t in range(count):
+                slope_bn[b, own_t[t]] = slope[t]
+            for k, c in enumerate(form.columns):
+                value, value_slope = rows[FIRST_COLUMN + 2 * k], rows[FIRST_COLUMN + 2 * k + 1]
+                rho_n = rho_bcn[b, c]
+                for t in range(count):
+                    change = rho_n[own_t[t]] if c else 0.0
+                    energy[t] = value[t] + slope[t] * change
+                    rho_n[own_t[t]] = value_slope[t] + curvature[t] * change
+                add_runs(out.energy_bcf[b, c], frames[start:], energy, count)
+
+
+@kernel
+def add_density_slopes(
+    columns: Ints,
+    own: Ints,
+    pairs: Pairs,
+    slope_bkp: Floats,
+    column_bcn: Floats,
+    slope_bn: Floats,
+    out: Columns,
+) -> None:
+    """Add the columns of dE/dr = (F′ᵢ + F′ⱼ)·ψ′, from what the two kernels above left.
+
+    ``own`` is the column of ψ's form for each of ``columns``, or 0 where ψ does not depend on it.
+    """
+    slope = out.work[3]
+    for b in range(len(slope_bkp)):
+        for start in range(0, len(pairs.r_p), BLOCK):
+            count = min(BLOCK, len(pairs.r_p) - start)
+            i_p, j_p = pairs.i_p[start:], pairs.j_p[start:]
+            for k, c in enumerate(columns):
+                weight_n, psi = column_bcn[b, c], slope_bkp[b, 0, start:]
+                for t in range(count):
+                    slope[t] = (weight_n[i_p[t]] + weight_n[j_p[t]]) * psi[t]
+                if own[k]:
+                    weight_n, psi = slope_bn[b], slope_bkp[b, own[k], start:]
+                    for t in range(count):
+                        slope[t] += (weight_n[i_p[t]] + weight_n[j_p[t]]) * psi[t]
+                _add_slopes(pairs, start, count, slope, out, b, c)
+
+
+@kernel
+def add_angular_terms(
+    plan: Plan,
+    parameters_bk: Floats,
+    reach_bs: Floats,
+    used: Ints,
+    arms: Arms,
+    frame_n: Ints,
+    room: Room,
+    out: Columns,
+) -> None:
+    """Add all three-body and bond-order terms, which feed the columns ``used``."""
+    slopes = _wants_slopes(out)
+    for b in range(len(parameters_bk)):
+        run_plan(plan, parameters_bk[b], reach_bs[b], arms, room, slopes)
+        for c in used:
+            add_runs(out.energy_bcf[b, c], frame_n, room.energy_cn[c], len(frame_n))
+            room.energy_cn[c, :] = 0.0
+            if slopes:
+                pull_a4 = room.pull_ca4[c]
+                spread(arms, pull_a4, out.gradient_bcn3[b, c], frame_n, out.virial_bcf6[b, c])
+
+
+@kernel
+def constant_columns(form: Call, limit: float, z_bc: Floats) -> None:
+    """Put the columns of a formula of parameters, such as a ghost's distance, into ``z_bc``."""
+    rows = form.rows
+    for b in range(len(form.parameters_bk)):
+        parameters = form.parameters_bk[b]
+        call_form(form.address, rows[SLOPE], 1, parameters, rows)
+        for k, c in enumerate(form.columns):
+            z_bc[b, c] = rows[FIRST_COLUMN + 2 * k, 0]
+        if abs(z_bc[b, 0]) > limit:  # the neighbour lists reach no ghost beyond it
+            z_bc[b, 0] = math.nan
+
+
+@kernel
+def add_site_pairs(
+    form: Call,
+    pairs: Pairs,
+    axes: tuple[Axes, Axes],
+    arm_23p: Floats,
+    z_2bc: Floats,
+    out: Columns,
+) -> None:
+    """Add a pair term with a ghost at one or both ends, which moves with the parameters.
+
+    ``pairs`` joins the centres. The vector between the sites is that plus Σ z·arm over both ends,
+    where the arm is the molecule's axis: negated at the first end, and zero for a real atom.
+    """
+    rows = form.rows
+    work = out.work
+    ux, uy, uz, r, total = work[0], work[1], work[2], work[3], work[4]
+    for b in range(len(form.parameters_bk)):
+        parameters = form.parameters_bk[b]
+        for start in range(0, len(pairs.r_p), BLOCK):
+            count = min(BLOCK, len(pairs.r_p) - start)
+            _place_sites(pairs, arm_23p, z_2bc[0, b, 0], z_2bc[1, b, 0], start, count, work)
+            call_form(form.address, r, count, parameters, rows)
+            for k, c in enumerate(form.columns):
+                row = FIRST_COLUMN + 2 * k
+                moves = (z_2bc[0, b, c], z_2bc[1, b, c]) if c else (0.0, 0.0)
+                if moves[0] == 0.0 and moves[1] == 0.0 and not _wants_slopes(out):
+                    add_runs(out.energy_bcf[b, c], pairs.frame_p[start:], rows[row], count)
+                    continue
+                for t in range(count):
+                    p = start + t
+                    u = (ux[t], uy[t], uz[t])
+                    move = _mix(moves[0], _at(arm_23p[0], p), moves[1], _at(arm_23p[1], p))
+                    along = u[0] * move[0] + u[1] * move[1] + u[2] * move[2]
+                    total[t] = rows[row, t] + rows[SLOPE, t] * along
+                    if _wants_slopes(out):
+                        turning = rows[SLOPE, t] / r[t]
+                        stretching = rows[row + 1, t] + (rows[CURVATURE, t] - turning) * along
+                        g = _mix(stretching, u, turning, move)
+                        whole = _mix(rows[SLOPE, t], u, 0.0, u)
+                        _spread(pairs, p, axes, z_2bc, moves, g, whole, out, b, c)
+                add_runs(out.energy_bcf[b, c], pairs.frame_p[start:], total, count)
+
+
+@helper
+def _at(array_3p: Floats, p: int) -> Vector:
+    return array_3p[0, p], array_3p[1, p], array_3p[2, p]
+
+
+@helper
+def _mix(a: float, u: Vector, b: float, v: Vector) -> Vector:
+    return a * u[0] + b * v[0], a * u[1] + b * v[1], a * u[2] + b * v[2]
+
+
+@helper
+def _place_sites(
+    pairs: Pairs, arm_23p: Floats, z0: float, z1: float, start: int, count: int, work: Floats
+) -> None:
+    """Put the directions between sites into work[0:3], and their distances into work[3]."""
+    centres = pairs.r_p[start:]
+    for k in range(3):
+        d, unit = work[k], pairs.unit_3p[k, start:]
+        first, second = arm_23p[0, k, start:], arm_23p[1, k, start:]
+        for t in range(count):
+            d[t] = centres[t] * unit[t] + z0 * first[t] + z1 * second[t]
+    dx, dy, dz, r = work[0], work[1], work[2], work[3]
+    for t in range(count):
+        r[t] = math.sqrt(dx[t] * dx[t] + dy[t] * dy[t] + dz[t] * dz[t])
+        inverse = 1.0 / r[t]
+        dx[t], dy[t], dz[t] = dx[t] * inverse, dy[t] * inverse, dz[t] * inverse
+
+
+@helper
+def _spread(
+    pairs: Pairs,
+    p: int,
+    axes: tuple[Axes, Axes],
+    z_2bc: Floats,
+    moves: tuple[float, float],
+    g: Vector,
+    whole: Vector,
+    out: Columns,
+    b: int,
+    c: int,
+) -> None:
+    """Pass to the real atoms ``g``, one column of ``whole``, the gradient on a pair's vector."""
+    gradient_n3, atoms = out.gradient_bcn3[b, c], (pairs.i_p[p], pairs.j_p[p])
+    for end in range(2):
+        sign, own = 2.0 * end - 1.0, axes[end]
+        add_vector(gradient_n3, atoms[end], sign * g[0], sign * g[1], sign * g[2])
+        if len(own.members):
+            m = own.molecule_n[atoms[end]]
+            u, length = _at(own.unit_m3.T, m), own.length_m[m]
+            on_axis = _mix(z_2bc[end, b, 0], g, moves[end], whole)
+            on_bonds = turn_axis(gradient_n3, own.members[m], u, sign / length, on_axis)
+            if out.virial_bcf6.shape[2]:
+                bonds = _mix(length, u, 0.0, u)
+                add_outer(out.virial_bcf6[b, c, pairs.frame_p[p]], bonds, on_bonds)
+    if out.virial_bcf6.shape[2]:
+        unit = _at(pairs.unit_3p, p)
+        add_outer(out.virial_bcf6[b, c, pairs.frame_p[p]], _mix(pairs.r_p[p], unit, 0.0, unit), g)

@@ -1,0 +1,1 @@
+"""What all kernels rest on: compilation, the cache, SIMD vectors and the barrier."""

@@ -1,0 +1,81 @@
+"""Eight functions in the lanes of a vector, so that one pass over the geometry serves them all.
+
+Each lane adds to one column of one candidate. Lanes never mix, so a candidate's result does not
+depend on the others in its pack.
+"""
+
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ase_pso.arrays import Floats, Ints
+from ase_pso.kernels.jacobian.columns import Columns
+from ase_pso.kernels.runtime.jit import helper
+from ase_pso.kernels.runtime.simd import LANES, Lanes, aligned_zeros, filled, flat, load, store
+
+
+class Pack(NamedTuple):
+    """The functions, and the sums of what they give. The last axis of an array is the lane."""
+
+    owner_l2: Ints  # the candidate and the column
+    values: Floats
+    slopes: Floats
+    weights: Floats
+    energy_fl: Floats
+    gradient_nl: Floats  # three rows for each atom
+    virial_fl: Floats  # six for each frame
+
+
+def pack_for(out: Columns, values: int, weights: int) -> Pack:
+    """Return a pack that adds to ``out``, with so many rows of values and slopes, and weights."""
+    sums = out.energy_bcf.shape[2], 3 * out.gradient_bcn3.shape[2], 6 * out.virial_bcf6.shape[2]
+    ends = list(accumulate((values, values, weights, *sums), initial=0))
+    room = aligned_zeros(ends[-1], LANES)
+    return Pack(np.zeros((LANES, 2), np.int64), *(room[a:b] for a, b in pairwise(ends)))
+
+
+@helper
+def get_row(array_nl: Floats, n: int) -> Lanes:
+    return load(array_nl, LANES * n)
+
+
+@helper
+def add_to_row(total_nl: Floats, n: int, values: Lanes) -> None:
+    store(total_nl, LANES * n, load(total_nl, LANES * n) + values)
+
+
+@helper
+def add_to_atom(pack: Pack, n: int, x: Lanes, y: Lanes, z: Lanes) -> None:
+    add_to_row(pack.gradient_nl, 3 * n, x)
+    add_to_row(pack.gradient_nl, 3 * n + 1, y)
+    add_to_row(pack.gradient_nl, 3 * n + 2, z)
+
+
+@helper
+def put_lane(target_nl: Floats, lane: int, source: Floats) -> None:
+    target, values = flat(target_nl), flat(source)
+    for n in range(len(target_nl)):
+        target[LANES * n + lane] = values[n]
+
+
+@helper
+def drain(source_nl: Floats, pack: Pack, lanes: int, target_bc: Floats) -> None:
+    """Add each of the first lanes to its owner, and clear them all."""
+    source = flat(source_nl)
+    # By pieces that stay in the first-level cache while every lane is read.
+    for start in range(0, len(source_nl), 128):
+        end = min(start + 128, len(source_nl))
+        for lane in range(lanes):
+            target = flat(target_bc[pack.owner_l2[lane, 0], pack.owner_l2[lane, 1]])
+            for n in range(start, end):
+                target[n] += source[LANES * n + lane]
+        for n in range(start, end):
+            store(source_nl, LANES * n, filled(0.0))
+
+
+@helper
+def drain_sums(pack: Pack, lanes: int, out: Columns) -> None:
+    drain(pack.energy_fl, pack, lanes, out.energy_bcf)
+    drain(pack.gradient_nl, pack, lanes, out.gradient_bcn3)
+    drain(pack.virial_fl, pack, lanes, out.virial_bcf6)

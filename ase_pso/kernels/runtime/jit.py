@@ -1,0 +1,186 @@
+"""How kernels are compiled.
+
+Two things here use private parts of Numba: loading from the cache without importing the compiler,
+and locking a kernel while it is compiled. If those parts change, we go on without either.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import wraps
+from typing import Any, NoReturn, TypeVar, cast
+
+import numba
+from numba.extending import intrinsic
+
+from ase_pso.errors import InputError
+from ase_pso.kernels.runtime.cache import (
+    cache_folder,
+    cache_lock,
+    compiling_notice,
+    warn_of_unsaved_code,
+)
+from ase_pso.kernels.runtime.calling import FORM_SIGNATURE
+from ase_pso.runtime.launch import leads
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Full fastmath would delete the checks for NaN. Sums may be reordered, which lets them vectorise;
+# forms may not, because the range reduction in exp and log depends on the order.
+_EXACT: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+# A call that is left standing binds to whichever copy of the callee the process met first, and the
+# copies round differently. A seed would then give one result on the first run, and another later.
+_EXACT["forceinline"] = True
+# Without Numba's runtime a kernel counts no references, and compiles sooner. In return it cannot
+# make arrays: its caller brings the room to work in.
+_REORDERED = _EXACT | {"fastmath": {"contract", "reassoc", "nsz"}, "_nrt": False}
+
+
+# What a change in Numba's private parts would raise.
+_CHANGED = (ImportError, AttributeError, TypeError)
+_has_said_so = False
+
+
+def _say_that_we_compile() -> None:
+    """Say once why nothing seems to happen."""
+    global _has_said_so
+    if not _has_said_so and leads():
+        _has_said_so = True
+        logging.getLogger("ase_pso").warning(compiling_notice())
+
+
+def _refuse_to_interpret(*_: Any) -> NoReturn:
+    raise InputError(
+        "NUMBA_DISABLE_JIT is set, but our kernels use machine instructions and cannot run "
+        "without being compiled; unset it"
+    )
+
+
+@contextmanager
+def _our_cache() -> Iterator[bool]:
+    """Yield whether there is a cache. Numba reads its place when it decorates a function."""
+    previous, folder = numba.config.CACHE_DIR, cache_folder()
+    numba.config.CACHE_DIR = str(folder or previous)
+    try:
+        yield folder is not None
+    finally:
+        numba.config.CACHE_DIR = previous  # other packages keep their own
+
+
+def _make_forgiving(disk: Any, on_miss: Callable[[], bool]) -> None:
+    """Let a function's cache load quickly, and take a damaged file or a full disk for a miss.
+
+    If ``on_miss`` returns True, the cache is asked once more.
+    """
+    ordinary_load, save, flush = disk.load_overload, disk.save_overload, disk.flush
+
+    def load(signature: Any, context: Any) -> Any:
+        # The ordinary way first imports all that Numba can compile, which outlasts a small fit.
+        with suppress(Exception):
+            from numba.core.runtime import rtsys
+
+            rtsys.initialize(context)
+            return disk._load_overload(signature, context)
+        with suppress(Exception):
+            return ordinary_load(signature, context)
+        with suppress(OSError):  # unpickling a damaged file may have raised anything
+            flush()
+        return None
+
+    def load_or_wait(signature: Any, context: Any) -> Any:
+        found = load(signature, context)
+        return load(signature, context) if found is None and on_miss() else found
+
+    def save_if_possible(*arguments: Any) -> None:
+        try:
+            save(*arguments)
+        except Exception:  # it reads the index first, which may be the damaged one
+            warn_of_unsaved_code()
+
+    disk.load_overload, disk.save_overload = load_or_wait, save_if_possible
+
+
+def _lock_while_compiling(compiled: Any, name: str) -> None:
+    from numba.core.compiler_lock import global_compiler_lock
+
+    compile_signature, locks = compiled.compile, list[ExitStack]()
+
+    def compile_alone(signature: Any) -> Any:
+        with global_compiler_lock, ExitStack() as held:
+            locks.append(held)
+            held.callback(locks.pop)
+            return compile_signature(signature)
+
+    def lock() -> bool:
+        # Only a miss takes the lock, so that many ranks can load a warm cache at once.
+        _say_that_we_compile()
+        if locks:
+            locks[-1].enter_context(cache_lock(name))
+        return True
+
+    _make_forgiving(compiled._cache, lock)
+    compiled.compile = compile_alone
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, release the GIL, and keep the result on disk."""
+    if numba.config.DISABLE_JIT:
+        return cast(Function, wraps(function)(lambda *_: _refuse_to_interpret()))
+    options = {"nogil": True, "no_cfunc_wrapper": True, **_REORDERED}
+    with _our_cache() as has_cache:
+        compiled = numba.njit(function, cache=has_cache, **options)
+    with suppress(*_CHANGED):
+        _lock_while_compiling(compiled, f"{function.__module__}.{function.__name__}")
+    return cast(Function, compiled)
+
+
+def direct(compiled: Function, *example: Any) -> Function:
+    """Return a kernel for arguments of exactly these types, which it then does not check.
+
+    That check takes as long as the forces of a small cluster, if an argument is a ``System``.
+    """
+    if numba.config.DISABLE_JIT:
+        _refuse_to_interpret()
+    return cast(Function, cast(Any, compiled).compile(tuple(map(numba.typeof, example))))
+
+
+def helper(function: Function) -> Function:
+    """Compile a piece of a kernel, which Python cannot call."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(function, **options, **_REORDERED))
+
+
+@intrinsic
+def variable(typing: Any, constant: Any) -> Any:
+    """Return a constant as a variable. Numba compiles a callee anew for each constant it gets."""
+    kind = numba.types.unliteral(constant)
+    return kind(kind), lambda _, __, ___, arguments: arguments[0]
+
+
+def scalar(function: Function) -> Function:
+    """Compile a function of numbers that is inlined into forms, with its arithmetic as written."""
+    return cast(Function, numba.njit(function, **_EXACT))
+
+
+def compile_callback(function: Callable[..., None], is_on_disk: bool) -> Any:
+    """Compile a form as a C function, or load it from the cache if its source is in a file."""
+    if numba.config.DISABLE_JIT:
+        _refuse_to_interpret()
+
+    def announce() -> bool:
+        _say_that_we_compile()
+        return False
+
+    with _our_cache() as has_cache:
+        if is_on_disk and has_cache:
+            with suppress(*_CHANGED):
+                from numba.core.ccallback import CFunc
+
+                signature = FORM_SIGNATURE.args, FORM_SIGNATURE.return_type
+                callback: Any = CFunc(function, signature, locals={}, options=dict(_EXACT))
+                callback.enable_caching()
+                _make_forgiving(callback._cache, announce)
+                callback.compile()
+                return callback
+        announce()
+        return numba.cfunc(FORM_SIGNATURE, **_EXACT)(function)

@@ -1,0 +1,48 @@
+"""Finding the names that a formula is linear in."""
+
+import ast
+from collections.abc import Collection
+
+from ase_pso.potential.formulas.formula import Formula
+
+Monomial = frozenset[str]
+ONE: Monomial = frozenset()
+
+
+class NotLinearError(Exception):
+    """A name appears inside a function, a power or a denominator, or multiplies itself."""
+
+
+def split(formula: Formula, names: Collection[str]) -> dict[Monomial, Formula]:
+    """Write ``formula`` as Σ (a product of distinct ``names``) × (a formula free of them).
+
+    ``eps*(f - C*g)`` gives ``{eps}: f`` and ``{eps, C}: -g``.
+    """
+    return {key: Formula(node) for key, node in _split(formula.tree, frozenset(names)).items()}
+
+
+def _split(node: ast.expr, names: frozenset[str]) -> dict[Monomial, ast.expr]:
+    if names.isdisjoint(Formula(node).names):
+        return {ONE: node}
+    parts: list[tuple[Monomial, ast.expr]]
+    match node:
+        case ast.Name(name):
+            parts = [(frozenset({name}), ast.Constant(1))]
+        case ast.UnaryOp(op, operand):
+            parts = [(key, ast.UnaryOp(op, part)) for key, part in _split(operand, names).items()]
+        case ast.BinOp(left, ast.Add() | ast.Sub() as op, right):
+            signed = right if isinstance(op, ast.Add) else ast.UnaryOp(ast.USub(), right)
+            parts = [*_split(left, names).items(), *_split(signed, names).items()]
+        case ast.BinOp(left, ast.Mult() | ast.Div() as op, right):
+            parts, lefts = [], _split(left, names)
+            for second, factor in _split(right, names).items():
+                for first, part in lefts.items():
+                    if first & second or (second and isinstance(op, ast.Div)):
+                        raise NotLinearError
+                    parts.append((first | second, ast.BinOp(part, op, factor)))
+        case _:
+            raise NotLinearError
+    total: dict[Monomial, ast.expr] = {}
+    for key, part in parts:
+        total[key] = ast.BinOp(total[key], ast.Add(), part) if key in total else part
+    return total

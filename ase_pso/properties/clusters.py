@@ -1,0 +1,117 @@
+"""Binding energies and frequencies of dimers and small clusters."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.units import Debye
+
+from ase_pso.errors import InputError, SearchWarning
+from ase_pso.hopping.building import random_cluster
+from ase_pso.hopping.minimum import Minimum
+from ase_pso.hopping.search import FreeEnergyBasinHopping
+from ase_pso.potential.potential import Potential
+from ase_pso.properties.parts import Part, interacting_pairs
+from ase_pso.properties.results import Finding, Results, Row
+
+_STEPS, _FEW_STEPS = 40, 4
+_BOUND = 1e-5  # eV
+_LABELS = {
+    "binding_energy": ("Binding energy", "eV"),
+    "bond": ("Bond", "Å"),
+    "dipole": ("Dipole of one molecule", "D"),
+    "lowest_frequency": ("Lowest frequency", "THz"),
+    "highest_frequency": ("Highest frequency", "THz"),
+}
+PROPERTIES = ("point_group", *_LABELS)
+
+
+def _clusters(potential: Potential) -> Iterator[list[Part]]:
+    for first, second in interacting_pairs(potential.terms):
+        if first.formula and second.formula:
+            yield [first, second]
+            if first is second:
+                yield [first] * (13 if len(first.atoms) == 1 else 3)
+
+
+def _formula(parts: list[Part]) -> str:
+    names = [str(part.formula) for part in parts]
+    return "".join(
+        f"{name}{names.count(name)}" if names.count(name) > 1 else name
+        for name in dict.fromkeys(names)
+    )
+
+
+def cluster_formulas(potential: Potential) -> list[str]:
+    return list(map(_formula, _clusters(potential)))
+
+
+def _lowest(atoms: Atoms, calculator: Any, steps: int) -> Minimum:
+    atoms = atoms.copy()
+    atoms.calc = calculator
+    search = FreeEnergyBasinHopping(atoms, 0, logfile=None, rng=0, comm=False, tolerance=1e-5)
+    search.run(steps)
+    assert search.best is not None
+    return search.best
+
+
+def _described(atoms: Atoms, calculator: Any, singles: list[Atoms]) -> dict[str, float]:
+    """Relax a cluster and describe it; it may fall apart. ``singles`` are its parts."""
+    try:
+        minimum = _lowest(atoms, calculator, 1)
+        relaxed = [_lowest(own, calculator, 1) for own in singles[:2]]
+    except InputError:
+        return {}
+    alone = np.mean([own.energy for own in relaxed]) * len(singles)
+    found = {"binding_energy": float(alone - minimum.energy)}
+    if found["binding_energy"] < _BOUND:
+        return {}
+    has_dipole = "dipole" in getattr(calculator, "implemented_properties", ())
+    if has_dipole and len(singles) == 2 and len(singles[0]) == len(singles[1]) > 1:
+        dipole = calculator.get_dipole_moment(relaxed[0].atoms)
+        found["dipole"] = float(np.linalg.norm(dipole) / Debye)
+    if len(atoms) == 2:
+        found["bond"] = float(minimum.atoms.get_distance(0, 1))
+    else:
+        found["lowest_frequency"] = float(minimum.frequencies[0])
+    return found | {"highest_frequency": float(minimum.frequencies[-1])}
+
+
+def _cluster(
+    parts: list[Part], potential: Potential, members: list[Potential], other: Any
+) -> Results:
+    formula, calculator = _formula(parts), potential.calculator(warn=False)
+    steps = _FEW_STEPS if potential.terms.charges else _STEPS * (1 + len(parts) // 6)
+    unbound = Row(formula, "binding_energy", *_LABELS["binding_energy"], "not bound")
+    try:
+        singles = [random_cluster(str(part.formula), calculator, 0) for part in parts]
+        best = _lowest(random_cluster(formula, calculator, 0), calculator, steps)
+    except InputError as error:
+        if "collapses" not in str(error):
+            return Results([unbound])
+        collapsed = replace(unbound, value="collapses")
+        return Results([collapsed], [Finding("unsafe", f"{formula}: {error}.")])
+    if not (ours := _described(best.atoms, calculator, singles)):
+        return Results([unbound])
+    spread = [_described(best.atoms, own.calculator(warn=False), singles) for own in members]
+    theirs = None if other is None else _described(best.atoms, other, singles)
+    rows = [Row(formula, "point_group", "Point group", "", best.point_group)]
+    for name, value in ours.items():
+        values = [own[name] for own in spread if name in own]
+        error_bar = float(np.std(values, ddof=1)) if len(values) > 1 else None
+        beside = None if theirs is None else theirs.get(name, None if theirs else "not bound")
+        rows.append(Row(formula, name, *_LABELS[name], value, error_bar, beside))
+    return Results(rows)
+
+
+def cluster_results(potential: Potential, members: list[Potential], other: Any) -> Results:
+    """Search briefly for each cluster. The ensemble and the other calculator relax the result."""
+    results = Results()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SearchWarning)
+        for parts in _clusters(potential):
+            results.add(_cluster(parts, potential, members, other))
+    return results

@@ -1,0 +1,137 @@
+"""Two atoms or molecules that approach: their curve, its holes and false minima, and its end."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import CalculationFailed
+
+from ase_pso.arrays import Floats
+from ase_pso.models.naming import bond_length
+from ase_pso.potential.potential import Potential
+from ase_pso.properties.parts import Part, interacting_pairs
+from ase_pso.properties.results import Curve, Finding, Results
+from ase_pso.references.coverage import jump_at_cutoff
+from ase_pso.units import WALL
+
+_NEAREST, _POINTS = 0.25, 160
+_JUMP = 1e-5  # eV
+_RIPPLE = 1e-4  # eV; a shallower minimum holds nothing
+
+
+class Approach(NamedTuple):
+    """Two parts, with one atom of each facing the other along z."""
+
+    title: str
+    first: Atoms
+    second: Atoms
+    usual: float  # the distance at which those atoms might touch
+
+    def energies(self, calculator: Any, r: Floats) -> Floats:
+        """Return the energy, less that at the last distance; −∞ where there is none."""
+        atoms, found = self.first + self.second, []
+        if len(atoms) > 2:
+            atoms.arrays["molecule"] = np.repeat([1, 2], [len(self.first), len(self.second)])
+        for distance in r:
+            atoms.positions[len(self.first) :] = self.second.positions + np.array([0, 0, distance])
+            try:
+                found.append(calculator.get_potential_energy(atoms))
+            except CalculationFailed:
+                found.append(-np.inf)
+        with np.errstate(invalid="ignore"):
+            return np.asarray(np.array(found) - found[-1])
+
+
+def _facing(part: Part, end: int, side: int) -> Atoms:
+    """Turn the centre (0) or a ligand (1) of a molecule outwards, and put it at the origin."""
+    atoms = part.atoms.copy()
+    if len(atoms) > 1:
+        from scipy.spatial.transform import Rotation
+
+        axis = atoms.positions[1] if end else -atoms.positions[1:].sum(axis=0)
+        if np.linalg.norm(axis) < 0.05:  # a symmetric molecule is open between its ligands
+            axis = np.cross(atoms.positions[1], [0.3, 0.5, 0.8]) - atoms.positions[1]
+        outwards = Rotation.align_vectors([[0, 0, side]], [axis])[0]
+        turn = Rotation.from_euler("z", 0.6 * side) * outwards
+        atoms.positions = turn.apply(atoms.positions - atoms.positions[end])
+    return atoms
+
+
+def approaches(potential: Potential) -> Iterator[Approach]:
+    shortest = potential._covered.shortest
+    for first, second in interacting_pairs(potential.terms):
+        for a, b in product(*(range(min(len(part.atoms), 2)) for part in (first, second))):
+            if first is not second or a <= b:
+                symbols = first.atoms.symbols[a], second.atoms.symbols[b]
+                title, usual = "–".join(symbols), bond_length(*symbols)
+                if len(first.atoms) + len(second.atoms) > 2:
+                    title += f" of {first.name} and {second.name}"
+                    usual += 0.8
+                usual = min(usual, 1.15 * shortest.get("-".join(sorted(symbols)), np.inf))
+                yield Approach(title, _facing(first, a, 1), _facing(second, b, -1), usual)
+
+
+def minima_of(energy: Floats, depth: float = _RIPPLE) -> list[int]:
+    """Return the local minima of a curve that rises by ``depth`` on both sides before it falls."""
+    y, found = np.nan_to_num(energy, neginf=-1e30).clip(-1e30, 1e30), []
+    for k in np.flatnonzero((y[1:-1] < y[:-2]) & (y[1:-1] <= y[2:])) + 1:
+        sides = (side[np.logical_and.accumulate(side >= y[k])] for side in (y[k::-1], y[k:]))
+        if min(side.max() for side in sides) - y[k] >= depth:
+            found.append(int(k))
+    return found
+
+
+def main_well(r: Floats, energy: Floats, usual: float) -> int | None:
+    wells = [k for k in minima_of(energy) if np.isfinite(energy[k])]
+    outer = [k for k in wells if r[k] > 0.7 * usual]
+    return min(outer or wells, key=lambda k: energy[k], default=None)
+
+
+def _judged(title: str, r: Floats, energy: Floats, usual: float) -> Iterator[Finding]:
+    """Look inwards from the main well, or without one from where the atoms would touch."""
+    well = main_well(r, energy, usual)
+    start = min(int(np.searchsorted(r, usual)), len(r) - 1) if well is None else well
+    below = np.flatnonzero(energy[:start] < energy[start] - _RIPPLE)
+    inner = [k for k in minima_of(energy) if k < start and r[k] < 0.7 * usual]
+    if not len(below) and not inner:
+        return
+    edge = below[-1] if len(below) else inner[-1]
+    top = edge + int(energy[edge : start + 1].argmax())
+    barrier = energy[top] - energy[start]
+    what = f"has a false minimum at {r[inner[-1]]:.2f} Å" if inner else "collapses at short range"
+    size = f"{barrier:.3g} eV" if barrier >= WALL else f"only {barrier:.2g} eV"
+    if barrier >= WALL:
+        yield Finding("note", f"{title} {what}, but behind a wall of {size} at {r[top]:.2f} Å.")
+        return
+    wall = f"a barrier of {size} at {r[top]:.2f} Å" if barrier > _RIPPLE else "no barrier"
+    yield Finding("unsafe", f"{title} {what}, with {wall}. Refit with closer frames or a ZBL core.")
+
+
+def dimer_results(potential: Potential, other: Any = None, other_name: str = "") -> Results:
+    results, calculator = Results(), potential.calculator(warn=False)
+    reach = max(calculator.terms.reach.values())
+    for approach in approaches(potential):
+        far = reach + 2.5 * (len(approach.first + approach.second) > 2) if reach < np.inf else 40.0
+        r = np.append(np.geomspace(_NEAREST, min(far, 4 * approach.usual), _POINTS), far + 0.1)
+        energy = approach.energies(calculator, r)
+        if not np.isfinite(energy[-1]):
+            results.find("unsafe", f"{approach.title} has no energy when far apart.")
+            continue
+        results.findings += _judged(approach.title, r, energy, approach.usual)
+        axes = (f"{approach.title} dimer", "r (Å)", "Energy (eV)")
+        results.curves.append(Curve(*axes, potential.name, r[:-1], energy[:-1]))
+        if other is not None:
+            own = r[r > 0.6 * approach.usual][::-3][::-1]
+            theirs = approach.energies(other, own)
+            results.curves.append(Curve(*axes, other_name, own[:-1], theirs[:-1], "--"))
+    for function in potential.terms.functions:
+        if abs(jump := jump_at_cutoff(function, potential.values)) > _JUMP:
+            unit = " eV" if function.is_energy else ""
+            results.find(
+                "caution",
+                f"The {function.title} jumps by {abs(jump):.2g}{unit} at its cutoff, so dynamics "
+                "will not conserve energy.",
+            )
+    return results

@@ -1,0 +1,64 @@
+"""The atoms and molecules that a potential is for."""
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+
+from ase_pso.hopping.preparation import give_shape
+from ase_pso.potential.terms import Molecule
+from ase_pso.potential.terms.collection import Terms
+
+
+class Part(NamedTuple):
+    """An atom, or a molecule with its centre first and at the origin.
+
+    Attributes:
+        formula: As ``random_cluster`` takes it; None for a molecule that it does not know.
+        labels: The elements and ghost sites.
+    """
+
+    name: str
+    formula: str | None
+    atoms: Atoms
+    labels: set[str]
+
+
+def _molecule(molecule: Molecule) -> Part:
+    # This loads much of SciPy, which the report on a fit without molecules need not wait for.
+    from ase_pso.hopping.building import known_molecules, parts_of
+
+    counts = {molecule.centre: 1, molecule.ligand: molecule.count}
+    plain = Atoms([molecule.centre] + [molecule.ligand] * molecule.count)
+    known = [name for name in known_molecules(counts) if len(name) <= 6]  # not a spin state
+    if known:
+        (atoms,) = parts_of(f"({known[0]})")
+        atoms = atoms[np.argsort(~(atoms.symbols == molecule.centre), kind="stable")]
+        atoms = Atoms(atoms.numbers, atoms.positions - atoms.positions[0])
+    else:  # the ligands on a cone, at the usual length of a bond
+        turn, atoms = 2 * np.pi * np.arange(molecule.count) / molecule.count, plain
+        cone = np.column_stack([0.9 * np.cos(turn), 0.9 * np.sin(turn), np.full(len(turn), 0.436)])
+        atoms.positions[1:] = molecule.radius / 1.35 * cone
+    if molecule.shape is not None:
+        give_shape(atoms.positions, np.arange(3)[None], *molecule.shape)
+    name = known[0] if known else plain.get_chemical_formula("reduce")
+    return Part(name, f"({name})" if known else None, atoms, molecule.labels())
+
+
+def parts_in(terms: Terms) -> list[Part]:
+    molecules = list(map(_molecule, terms.molecules))
+    bound = {label for part in molecules for label in part.labels}
+    return [Part(s, s, Atoms(s), {s}) for s in terms.species if s not in bound] + molecules
+
+
+def interact(terms: Terms, first: Part, second: Part) -> bool:
+    ends = ((first.labels, second.labels), (second.labels, first.labels))
+    return any(x in a and y in b for x, y in terms.reach for a, b in ends)
+
+
+def interacting_pairs(terms: Terms) -> Iterator[tuple[Part, Part]]:
+    for first, second in combinations_with_replacement(parts_in(terms), 2):
+        if interact(terms, first, second):
+            yield first, second

@@ -1,0 +1,224 @@
+"""The processes that share a run, and the few ways in which they talk.
+
+All run the same program on the same state, and share out only the heavy loops. Every exchange
+starts with a roll call, in which any rank can say that it is stopping or has gone. So no rank is
+left waiting for another.
+"""
+
+import atexit
+import logging
+import os
+import pickle
+import secrets
+import socket
+import time
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ase_pso.arrays import Floats
+from ase_pso.errors import InputError
+from ase_pso.runtime.failure import guard_job
+from ase_pso.runtime.launch import connect, is_shared, launch, running_mpi
+from ase_pso.runtime.stopping import Stop, note_agreement, ranks_agreed
+from ase_pso.runtime.threads import cores, in_slices, library_threads
+
+Result = TypeVar("Result")
+
+_ALONE_HINT = "every rank must do the same; for separate jobs, set ASE_PSO_MPI=0 or pass comm=False"
+_known: list["Ranks"] = []
+
+
+class Ranks:
+    """An MPI communicator, or with None this process alone. Get one from ``ranks_of``."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.given = comm
+        self.size: int = 1 if comm is None else comm.Get_size()
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.leads = self.rank == 0
+        self._process, self._closed = os.getpid(), False
+
+    @property
+    def in_step(self) -> bool:
+        """Whether the ranks can still work together after a stop."""
+        return self.size == 1 or ranks_agreed()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.size > 1:
+            raise TypeError("an object that is shared among MPI ranks cannot be copied")
+        return Ranks, ()
+
+    @cached_property
+    def _comm(self) -> Any:
+        """A private copy, so that our messages never meet those of the user or of ASE."""
+        comm, request = self.given.Idup()
+        self._wait(request, f"Rank {self.rank} has waited a minute for the others: {_ALONE_HINT}.")
+        atexit.unregister(_leave)
+        atexit.register(_leave)
+        return comm
+
+    def _wait(self, request: Any, notice: str | None = None) -> None:
+        # MPI's own wait spins, which starves the others where ranks share a core.
+        began = time.monotonic()
+        while not request.Test():
+            waited = time.monotonic() - began
+            if waited > 2e-3:
+                time.sleep(min(waited / 50, 0.01))
+            elif hasattr(os, "sched_yield"):
+                os.sched_yield()
+            if notice and waited > 60:
+                logging.getLogger("ase_pso").warning(notice)
+                notice = None
+
+    def _start_roll_call(self, cause: int, gone: bool) -> tuple[Any, Any]:
+        mpi, answers = running_mpi(), np.array([cause, gone * (self.rank + 1)], dtype=np.int64)
+        return self._comm.Iallreduce(mpi.IN_PLACE, answers, mpi.MAX), answers
+
+    def roll_call(self, cause: int = 0) -> None:
+        """Wait for all ranks. If any gives a cause, all raise Stop."""
+        gone = 0
+        if self.size > 1:
+            request, answers = self._start_roll_call(cause, False)
+            self._wait(request)
+            cause, gone = answers.tolist()
+        if gone:
+            self._closed = True
+            raise RuntimeError(f"rank {gone - 1} has ended while others need it: {_ALONE_HINT}")
+        if cause:
+            note_agreement()
+            raise Stop(cause, agreed=True)
+
+    def merged(self, array: Floats) -> Floats:
+        """Fill in, bit for bit, the elements that this rank left at zero and another has set."""
+        if self.size > 1:
+            self.roll_call()
+            mpi = running_mpi()
+            self._wait(self._comm.Iallreduce(mpi.IN_PLACE, array.view(np.int64), mpi.BOR))
+        return array
+
+    def summed(self, array: Floats) -> Floats:
+        """Return the sum over the ranks. One rank adds, so that all get the same rounding."""
+        if self.size == 1:
+            return array
+        self.roll_call()
+        total = np.empty_like(array)
+        self._wait(self._comm.Ireduce(array, total if self.leads else None))
+        self._wait(self._comm.Ibcast(total))
+        return total
+
+    def gathered(self, own: Result) -> list[Result]:
+        """Return what each rank gives."""
+        if self.size == 1:
+            return [own]
+        message, sizes = pickle.dumps(own), np.zeros(self.size)
+        sizes[self.rank] = len(message)
+        counts = self.merged(sizes).astype(int).tolist()
+        whole = bytearray(sum(counts))
+        self._wait(self._comm.Iallgatherv(message, [whole, counts]))
+        ends = np.cumsum(counts).tolist()
+        return [
+            own if rank == self.rank else pickle.loads(whole[end - count : end])
+            for rank, (end, count) in enumerate(zip(ends, counts, strict=True))
+        ]
+
+    def results(self, function: Callable[[], Result]) -> list[Result]:
+        """Return what ``function`` gives on each rank. Bad input on any is raised on all."""
+        try:
+            own: tuple[Any, Exception | None] = function(), None
+        except (InputError, OSError) as error:
+            own = None, error
+        found = self.gathered(own)
+        for _, failure in found:
+            if failure is not None:
+                raise failure
+        return [result for result, _ in found]
+
+    def from_leader(self, function: Callable[[], Result]) -> Result:
+        """Call ``function`` on the first rank, and return its result on all."""
+        return self.results(function if self.leads else lambda: None)[0]  # type: ignore[return-value]
+
+    def require_same(self, identity: Mapping[str, Any]) -> None:
+        """Refuse ranks that were given different things to work on."""
+        first = self.from_leader(lambda: identity)
+        own = [name for name in {**first, **identity} if first.get(name) != identity.get(name)]
+        for rank, names in enumerate(self.gathered(own)):
+            if names:
+                raise InputError(
+                    f"rank {rank} has another {' and '.join(names)} than rank 0: {_ALONE_HINT}"
+                )
+
+    def neighbours(self) -> int:
+        """Return how many processes of the job may run on the cores of this one."""
+        host, own = socket.gethostname(), cores()
+        near = [other for name, other in self.gathered((host, own)) if name == host]
+        strangers = max(0, launch().on_node - len(near))  # in other communicators
+        return strangers + sum(bool(own & other) for other in near)
+
+
+ALONE = Ranks()
+
+
+def ranks_of(comm: Any) -> Ranks:
+    """Return the ranks for a ``comm=`` argument: None detects the launch, and False is no MPI."""
+    if isinstance(comm, Ranks):
+        return comm
+    if comm is False or (comm is None and not is_shared()):
+        return ALONE
+    comm = connect() if comm is None else comm
+    while not hasattr(comm, "Idup"):  # ASE wraps mpi4py's, and has a stand-in for one process
+        if getattr(comm, "size", None) == 1:
+            return ALONE
+        if getattr(comm, "comm", None) is None:
+            raise InputError(f"comm must be a communicator of mpi4py, or False, not {comm!r:.40}")
+        comm = comm.comm
+    if not comm or comm.Is_inter():
+        raise InputError("comm must be a communicator that this process is a member of")
+    if comm.Get_size() == 1:
+        return ALONE
+    guard_job()
+    for ranks in _known:
+        if ranks.given is comm:
+            return ranks
+    _known.append(Ranks(comm))
+    return _known[-1]
+
+
+def side_by_side(
+    work: Callable[[int], Result], count: int, ranks: Ranks, threads: int
+) -> list[Result]:
+    """Return ``work(k)`` for each k, on all ranks. An item always falls to the same rank."""
+    own, found = range(ranks.rank, count, ranks.size), {}
+    queue = iter(own)
+
+    def take(_: slice) -> None:
+        for k in queue:
+            try:
+                found[k] = work(k), None
+            except InputError as error:
+                found[k] = None, error  # type: ignore[assignment]
+
+    with library_threads():
+        in_slices(take, min(threads, len(own)), threads)
+    every = {k: result for part in ranks.gathered(found) for k, result in part.items()}
+    for k in range(count):
+        if (failure := every[k][1]) is not None:
+            raise failure
+    return [every[k][0] for k in range(count)]
+
+
+def new_seed() -> int:
+    """Draw a seed, the same on all ranks of the job."""
+    return ranks_of(None).from_leader(lambda: secrets.randbits(32))
+
+
+def _leave() -> None:
+    """Answer the next roll call of every group, so that a rank that goes on hears of it."""
+    if running_mpi() is None:
+        return
+    used = [r for r in _known if "_comm" in vars(r) and not r._closed and r._process == os.getpid()]
+    calls = [(ranks, ranks._start_roll_call(0, True)) for ranks in used]
+    for ranks, (request, _) in calls:
+        ranks._wait(request)

@@ -1,0 +1,1 @@
+"""Structures: their topology, neighbour lists, rigid bodies and symmetry."""

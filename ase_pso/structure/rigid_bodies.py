@@ -1,0 +1,134 @@
+"""A cluster as rigid molecules and single atoms."""
+
+import copy
+from collections.abc import Iterable, Sequence
+from itertools import combinations
+
+import numpy as np
+from ase import Atoms
+
+from ase_pso.arrays import Floats, Ints
+from ase_pso.errors import InputError
+from ase_pso.kernels.minimiser import Frame, displace
+from ase_pso.structure.symmetry import best_rotations, centred, find_group, kinds, symmetrised
+
+# Molecules that differ from their mean shape by less than this many Å are meant to be alike.
+_SAME_SHAPE = 0.1
+
+
+class Bodies:
+    """The parts of a cluster that move as one. Molecules come first, then single atoms.
+
+    Attributes:
+        count: The number of bodies.
+        molecules: The atoms of each molecule.
+        members: The atoms of each body.
+        types: A number for each body; it is the same for bodies that are alike.
+        size: The number of coordinates, as ``kernels.minimiser`` defines them.
+    """
+
+    def __init__(self, atoms: Atoms, molecules: Iterable[Sequence[int]]) -> None:
+        self.kind_n, self.mass_n = kinds(atoms), atoms.get_masses()
+        if not (np.isfinite(self.mass_n) & (self.mass_n > 0)).all():
+            raise InputError("every mass must be positive")
+        # Sorted by kind, the atoms of two molecules that are alike correspond.
+        self.molecules = [np.array(sorted(m, key=self.kind_n.__getitem__)) for m in molecules]
+        bound = {int(atom) for molecule in self.molecules for atom in molecule}
+        self.members = self.molecules + [np.array([n]) for n in range(len(atoms)) if n not in bound]
+        self.count, self.size = len(self.members), 3 * (len(self.members) + len(self.molecules))
+        self.body_n = np.empty(len(atoms), dtype=np.int64)
+        for body, members in enumerate(self.members):
+            self.body_n[members] = body
+        contents = [tuple(self.kind_n[members]) for members in self.members]
+        self.types = np.array([contents.index(content) for content in contents])
+        self.masses = np.bincount(self.body_n, self.mass_n)
+        share_n = self.mass_n / self.masses[self.body_n]
+        self.frame = Frame(self.body_n, share_n, np.zeros((len(self.molecules), 3)), self.size)
+
+    def twin(self) -> "Bodies":
+        """Return a copy with its own room to work in, for another thread."""
+        other = copy.copy(self)
+        other.frame = self.frame._replace(centre_m3=self.frame.centre_m3.copy())
+        return other
+
+    def centres(self, x_n3: Floats) -> Floats:
+        """Return the centre of mass of each body."""
+        if not self.molecules:
+            return x_n3
+        centres = np.zeros((self.count, 3))
+        np.add.at(centres, self.body_n, self.frame.share_n[:, None] * x_n3)
+        return centres
+
+    def moved(self, x_n3: Floats, shifts: Floats, turns: Floats | None = None) -> Floats:
+        """Return the positions after each body is shifted, and each molecule turned.
+
+        ``turns`` are rotation vectors about the centres of mass.
+        """
+        if not self.molecules:
+            return x_n3 + shifts
+        turns = np.zeros((len(self.molecules), 3)) if turns is None else turns
+        result = np.empty_like(x_n3)
+        displace(self.frame, x_n3, np.concatenate([shifts, turns]).ravel(), result)
+        return result
+
+    def made_alike(self, x_n3: Floats) -> Floats:
+        """Give molecules of one type their mean, symmetric shape.
+
+        Otherwise swapping two of them, or two hydrogens of a water, would make another minimum.
+        """
+        x_n3 = x_n3.copy()
+        for own in np.unique(self.types[: len(self.molecules)]):
+            rows = np.array([self.members[body] for body in np.flatnonzero(self.types == own)])
+            shapes = np.array([centred(x_n3[atoms]) for atoms in rows])
+            signs = np.ones(len(rows))
+            shape = (shapes @ best_rotations(shapes[0], shapes, signs)).mean(axis=0)
+            group = find_group(shape, self.kind_n[rows[0]], _SAME_SHAPE)
+            if "inf" in group.symbol:
+                shape = (shape[group.permutations] @ group.operations).mean(axis=0)
+                axis = np.linalg.eigh(shape.T @ shape)[1][:, 2]
+                shape = np.outer(shape @ axis, axis)
+            else:
+                determinants = np.sign(np.linalg.det(group.operations))
+                shape = symmetrised(shape, group.permutations, determinants)[0]
+            change = shape @ np.swapaxes(best_rotations(shape, shapes, signs), 1, 2) - shapes
+            if abs(change).max() < _SAME_SHAPE:
+                x_n3[rows] += change
+        return x_n3
+
+
+def checked_molecules(molecules: Iterable[Iterable[int]], size: int) -> list[list[int]]:
+    """Return the user's lists of atom indices, if they are valid."""
+    try:
+        lists = [[range(size)[index] for index in molecule] for molecule in molecules]
+    except (TypeError, IndexError):
+        raise InputError(f"rigid must be lists of atom indices below {size}") from None
+    flat = [index for molecule in lists for index in molecule]
+    if len(set(flat)) < len(flat):
+        raise InputError("rigid names an atom twice")
+    return [molecule for molecule in lists if len(molecule) > 1]
+
+
+def constrained_molecules(atoms: Atoms) -> list[list[int]]:
+    """Return the molecules that the atoms' constraints hold rigid; refuse other constraints."""
+    bonds: set[frozenset[int]] = set()
+    for constraint in atoms.constraints:
+        from ase.constraints import FixBondLengths  # which loads much of SciPy
+
+        if not isinstance(constraint, FixBondLengths):
+            raise InputError(
+                f"the search cannot honour {type(constraint).__name__}; "
+                "the only constraint it knows is FixBondLengths, for rigid molecules"
+            )
+        pairs: Ints = np.asarray(constraint.pairs) % len(atoms)
+        bonds |= {frozenset(pair) for pair in pairs.tolist()}
+    molecules: list[set[int]] = []
+    for bond in bonds:
+        touched = [molecule for molecule in molecules if molecule & bond]
+        molecules = [m for m in molecules if m not in touched] + [set(bond).union(*touched)]
+    for molecule in molecules:
+        if not all(frozenset(pair) in bonds for pair in combinations(molecule, 2)):
+            raise InputError(
+                f"FixBondLengths leaves atoms {sorted(molecule)} partly flexible, which the search "
+                "cannot honour; fix all their distances, or pass them in rigid="
+            )
+    return sorted(map(sorted, molecules))
