@@ -16,12 +16,12 @@ from ase.build import bulk
 from common import main, timed
 
 from ase_pso import Objective, models
-from ase_pso.calculators.evaluators.moving import MovingLayout
+from ase_pso.calculators.evaluators.moving import CellListEvaluator
 from ase_pso.fitting.jacobian.dataset import Block
 from ase_pso.kernels.forces import evaluation as forces
 from ase_pso.kernels.jacobian import tabulated
 from ase_pso.kernels.jacobian.columns import Columns
-from ase_pso.kernels.runtime.batches import pack_for
+from ase_pso.kernels.runtime.batches import batch_for
 from ase_pso.kernels.runtime.calling import BLOCK, FORM_SIGNATURE, call_form
 from ase_pso.kernels.runtime.jit import _EXACT, _REORDERED
 from ase_pso.kernels.runtime.simd import LANES, aligned_zeros, filled, load, store, summed
@@ -109,7 +109,7 @@ def form_loop(name: str, potential: Any, variables: int) -> Loop:
     functions = potential.terms.at(potential.values).functions
     function = next(own for own in functions if len(own.variables) == variables)
     formula, added = function.with_end()
-    form = forms.compile_form(formula, function.variables, order=1)
+    form = forms.compile_formula(formula, function.variables, order=1)
     module = next(key for key, own in forms._loaded.items() if own.address == form.address)
     again = numba.njit(FORM_SIGNATURE, **_EXACT)(sys.modules[module].form)
     parameters = np.array([(potential.values | added)[key] for key in form.parameters])
@@ -146,7 +146,7 @@ def loops() -> Iterator[Loop]:
     yield form_loop("The form of Stillinger and Weber's triplet", silicon, 3)
 
     atoms = bulk("Cu", cubic=True).repeat(10)
-    system = MovingLayout(copper.calculator()._field, atoms, 0.5).system
+    system = CellListEvaluator(copper.calculator()._field, atoms, 0.5).system
     for name, function in (("vectors and lengths", measuring), ("forces", scattering)):
         function(system)
         # The wide blocks of these serve small clusters, and take the roots.
@@ -154,7 +154,7 @@ def loops() -> Iterator[Loop]:
         yield Loop(f"The {name} of pairs in MD", counts, lambda f=function: f(system), pairs)
 
     block, out = block_of(models.sutton_chen("Cu"), copper, bulk("Cu", cubic=True).repeat(3))
-    pack, pairs, mesh = pack_for(out, BLOCK, 0), block.pairs["Cu", "Cu"], block.meshes["Cu", "Cu"]
+    pack, pairs, mesh = batch_for(out, BLOCK, 0), block.pairs["Cu", "Cu"], block.meshes["Cu", "Cu"]
     gradient = compiled(lambda *own: tabulated._sum_gradient(*own, False))
     gradient(pack, pairs, mesh)
     counts = counted(assembly_of(gradient), 3 * LANES)

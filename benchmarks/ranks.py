@@ -34,8 +34,8 @@ from ase_pso import (
     read_potential,
     read_references,
 )
-from ase_pso.fitting.jacobian.partition import Sharing
-from ase_pso.hopping.replicas import Team
+from ase_pso.fitting.jacobian.partition import Partition
+from ase_pso.hopping.replicas import Replicas
 from ase_pso.hopping.walk import Walk
 from ase_pso.runtime.ranks import ranks_of
 
@@ -122,10 +122,10 @@ def spied(kind: type, name: str, note: Any) -> list[Any]:
 def traced_fit(path: str) -> tuple[float, list[Any]]:
     """Return the seconds of a fit, and each batch's seconds, candidates, blocks and bytes."""
 
-    def note(seconds: float, rows: Any, sharing: Sharing, *_: Any) -> Any:
+    def note(seconds: float, rows: Any, sharing: Partition, *_: Any) -> Any:
         return seconds, len(rows), len(sharing.dataset.blocks), 8 * rows[:1].size
 
-    batches = spied(Sharing, "rows", note)
+    batches = spied(Partition, "rows", note)
     return fit(path)[0], batches
 
 
@@ -133,13 +133,13 @@ def traced_search() -> tuple[float, list[float], float]:
     """Return the seconds of a meeting for each walker, those of each stint, and the bytes sent."""
     stints = spied(Walk, "run", lambda seconds, *_: seconds)
 
-    def sent(_: float, stint: Any, team: Team, *__: Any) -> tuple[float, int]:
+    def sent(_: float, stint: Any, team: Replicas, *__: Any) -> tuple[float, int]:
         message = pickle.dumps(list(map(team._packed, stint.walkers)))
         return timed(lambda: list(map(team._unpacked, pickle.loads(message))))[0], len(message)
 
     letters, meetings = (
-        spied(Team, "attempt", sent),
-        spied(Team, "take", lambda seconds, *_: seconds),
+        spied(Replicas, "attempt", sent),
+        spied(Replicas, "take", lambda seconds, *_: seconds),
     )
     search()
     late = slice(len(meetings) // 2, None)  # once the store is full

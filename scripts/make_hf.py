@@ -1,6 +1,6 @@
 """Compute the references for liquid HF: periodic GFN1-xTB dynamics, with tblite.
 
-    python make_hf.py WORK
+    python scripts/make_hf.py WORK
 
 GFN1-xTB (Grimme, Bannwarth and Shushkov, J. Chem. Theory Comput. 13, 1989 (2017)) is a
 semi-empirical tight-binding method, not DFT. 32 molecules run at 500 K and two of the densities
@@ -19,6 +19,7 @@ from ase.md.langevin import Langevin
 
 from ase_pso.md.state import State
 
+DATA = Path(__file__).parents[1] / "ase_pso" / "data"
 DENSITIES = (1.861, 1.300)  # g/cm³
 TEMPERATURE_K, MOLECULES = 500.0, 32
 # Structure and pressure do not depend on the masses, and equal ones allow twice the time step.
@@ -54,7 +55,7 @@ def simulate(density: float, path: Path) -> None:
 
 def derive(density: float, path: Path) -> None:
     """Write a few frames with their forces, and the mean g(r) and pressure of all."""
-    frames, stem = read(path, ":"), Path(__file__).with_name(f"hf_{density:.3f}")
+    frames, stem = read(path, ":"), DATA / f"hf_{density:.3f}"
     kept = []
     for atoms in frames[STEPS // FRAMES :: STEPS // FRAMES]:
         bare = Atoms(

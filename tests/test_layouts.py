@@ -13,10 +13,10 @@ from ase.calculators.calculator import CalculationFailed
 from systems import TABLE
 
 from ase_pso import CoverageWarning, InputError, Potential, models
-from ase_pso.calculators.evaluators.moving import MovingLayout
-from ase_pso.calculators.evaluators.plain import Layout
-from ase_pso.calculators.evaluators.threaded import ThreadedLayout
-from ase_pso.structure.neighbor_list import Topology
+from ase_pso.calculators.evaluators.moving import CellListEvaluator
+from ase_pso.calculators.evaluators.plain import Evaluator
+from ase_pso.calculators.evaluators.threaded import ThreadedEvaluator
+from ase_pso.structure.neighbor_list import NeighborList
 
 COPPER = models.published("sutton-chen-copper")
 
@@ -25,7 +25,7 @@ def large(name):
     atoms = TABLE[name][1](0)
     while len(atoms) <= 64:
         atoms = atoms.repeat([1 + (k == atoms.cell.lengths().argmin()) for k in range(3)])
-    atoms.positions = Topology(TABLE[name][0].terms, atoms, only_molecules=True).x_n3
+    atoms.positions = NeighborList(TABLE[name][0].terms, atoms, only_molecules=True).x_n3
     return atoms
 
 
@@ -58,8 +58,8 @@ def test_renewed_lists_give_what_new_ones_do(name, threads, pbc, strain):
         changed = atoms.cell @ (np.eye(3) + rng.normal(0, strain, (3, 3)))
         atoms.set_cell(changed, scale_atoms=True)
         assert_as_fresh(atoms, potential)
-    assert type(atoms.calc._layout) is (MovingLayout if threads == 1 else ThreadedLayout)
-    assert atoms.calc._layout.builds > 2 and atoms.calc.neighbor_list_builds < 16
+    assert type(atoms.calc._evaluator) is (CellListEvaluator if threads == 1 else ThreadedEvaluator)
+    assert atoms.calc._evaluator.builds > 2 and atoms.calc.neighbor_list_builds < 16
 
 
 @pytest.mark.parametrize("threads", [1, 2])
@@ -86,7 +86,7 @@ def test_atoms_that_jump_crowd_together_and_fly_off(threads):
     for change in (jump, jump, crowd, shrink, open_up, atoms.center, fly_off):
         change()
         assert_as_fresh(atoms, COPPER)
-    assert type(atoms.calc._layout) is Layout
+    assert type(atoms.calc._evaluator) is Evaluator
 
 
 def test_molecules_that_trade_an_atom_are_found_anew():
@@ -134,7 +134,7 @@ def test_ctrl_c_in_the_middle_of_a_renewal(threads, monkeypatch):
         atoms.get_forces()
     atoms.set_cell(0.9 * atoms.cell, scale_atoms=True)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(MovingLayout, "relist", interrupted)
+        patch.setattr(CellListEvaluator, "relist", interrupted)
         atoms.get_forces()
     assert_as_fresh(atoms, COPPER)
 

@@ -15,7 +15,7 @@ from ase_pso.arrays import Floats
 from ase_pso.errors import InputError, SearchWarning
 from ase_pso.hopping.minimum import Harmonic, Minimum, thermal_energy
 from ase_pso.hopping.preparation import prepare
-from ase_pso.hopping.quencher import LostStepError, Surveyor
+from ase_pso.hopping.quencher import LostStepError, Quencher
 from ase_pso.hopping.search import FreeEnergyBasinHopping
 from ase_pso.hopping.starts import heaped_up
 from ase_pso.md.dynamics import Dynamics, UnstableError
@@ -52,20 +52,20 @@ class Surface:
         self.atoms, self._kT = atoms.copy(), thermal_energy(temperature_K)
         self.atoms.calc = potential.calculator(warn=False)
         self.landscape, start = prepare(self.atoms, None, 1e-6)
-        self._surveyor = Surveyor(self.landscape, start, 1e-6, False)
+        self._quencher = Quencher(self.landscape, start, 1e-6, False)
 
     def minimum(self, x_n3: Floats) -> Minimum | None:
         """Return the minimum below a structure, if it has a proper one."""
-        surveyor = self._surveyor
-        surveyor.calibrate(surveyor.measure(x_n3))
+        quencher = self._quencher
+        quencher.calibrate(quencher.measure(x_n3))
         with suppress(LostStepError):
-            if found := surveyor.examine(surveyor.quench(x_n3, 0.1), 0):
+            if found := quencher.examine(quencher.quench(x_n3, 0.1), 0):
                 found.free_energy = float(Harmonic().free_energy(found, self._kT))
                 return found
         return None
 
     def hessian(self, x_n3: Floats) -> Floats:
-        return self.landscape.hessian(x_n3, self._surveyor.scales.length)
+        return self.landscape.hessian(x_n3, self._quencher.scales.length)
 
 
 class Found(NamedTuple):

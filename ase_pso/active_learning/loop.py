@@ -29,7 +29,7 @@ from ase_pso.potential.model import Model, require_model
 from ase_pso.potential.potential import Potential, parse_json
 from ase_pso.runtime.driver import Driver, digest
 from ase_pso.runtime.threads import library_threads, thread_count
-from ase_pso.structure.neighbor_list import Topology
+from ase_pso.structure.neighbor_list import NeighborList
 from ase_pso.structure.symmetry import point_group
 
 
@@ -293,7 +293,7 @@ def _prepared(start: str | Atoms, model: Model) -> Atoms:
     atoms = start_of(start)
     if model.terms.molecules and "molecule" not in atoms.arrays:
         _require_molecules(atoms, model)
-    topology = Topology(model.terms, atoms, only_molecules=True)
+    topology = NeighborList(model.terms, atoms, only_molecules=True)
     atoms = topology.labelled(atoms)
     atoms.positions = topology.x_n3
     if "molecule" in atoms.arrays and not topology.members:
@@ -313,7 +313,7 @@ def _prepared(start: str | Atoms, model: Model) -> Atoms:
 def _require_molecules(atoms: Atoms, model: Model) -> None:
     """Refuse atoms that are not marked as molecules, unless they lie as those of the model do."""
     try:
-        Topology(model.terms, atoms, only_molecules=True)
+        NeighborList(model.terms, atoms, only_molecules=True)
     except InputError as error:
         raise InputError(
             f"{model.name} is for molecules, but the start has loose atoms: {error}; in a formula, "

@@ -14,7 +14,7 @@ from ase_pso.kernels.forces.angular import (
     ZETA,
     ZETA_SLOPES,
     Plan,
-    Room,
+    Workspace,
 )
 from ase_pso.kernels.runtime.calling import BLOCK
 from ase_pso.potential.terms import Angle, BondOrder, ThreeBody
@@ -64,10 +64,10 @@ def plan_for(
     return Plan(np.array(rows, dtype=np.int64), column_sk, own_sk), [p[1] for p in passes]
 
 
-def room_for(plan: Plan, columns: int, atoms: int, arms: int, slopes: bool) -> Room:
+def workspace_for(plan: Plan, columns: int, atoms: int, arms: int, slopes: bool) -> Workspace:
     bonds = arms * bool((plan.passes[:, 0] == BOND).any())
     ends_2t: Ints = np.zeros((2, BLOCK), dtype=np.int64)
-    return Room(
+    return Workspace(
         np.zeros((columns, atoms)),
         np.zeros((columns, arms * slopes, 4)),
         np.zeros((columns, bonds)),

@@ -17,12 +17,12 @@ from ase.data import atomic_numbers
 
 from ase_pso.arrays import Floats
 from ase_pso.calculators.charge_equilibration import divergence
-from ase_pso.calculators.evaluators.moving import MovingLayout, suits_a_grid
-from ase_pso.calculators.evaluators.plain import Layout
-from ase_pso.calculators.evaluators.threaded import ThreadedLayout, can_be_threaded
+from ase_pso.calculators.evaluators.moving import CellListEvaluator, suits_a_grid
+from ase_pso.calculators.evaluators.plain import Evaluator
+from ase_pso.calculators.evaluators.threaded import ThreadedEvaluator, can_be_threaded
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.calculators.frozen import Frozen
-from ase_pso.calculators.training_range import Covered
+from ase_pso.calculators.training_range import TrainingRange
 from ase_pso.errors import CoverageWarning, positive
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.terms import OneBody
@@ -51,7 +51,7 @@ class PotentialCalculator(BaseCalculator):
         terms: Terms,
         values: Mapping[str, float],
         offsets: Mapping[str, float],
-        covered: Covered,
+        covered: TrainingRange,
         model: str,
         skin: float,
         threads: int,
@@ -66,7 +66,7 @@ class PotentialCalculator(BaseCalculator):
         self._field = ForceField(self.terms, values)
         self._threads = thread_count(threads)
         self._lock = threading.RLock()  # the kernels release the GIL, and write to the layout
-        self._layout: Layout | None = None
+        self._evaluator: Evaluator | None = None
         self._builds = 0  # of the layouts before this one
         self.energy_by_number = np.zeros(len(atomic_numbers))  # of an atom on its own
         alone = [(t.species, Formula(t.formula)(values)) for t in terms if isinstance(t, OneBody)]
@@ -89,7 +89,7 @@ class PotentialCalculator(BaseCalculator):
         """Forget the last structure and its results."""
         self._clear()
         if self.terms.charges is not None:
-            self._drop_layout()  # with the charges that the next solve would start from
+            self._drop_evaluator()  # with the charges that the next solve would start from
 
     def _clear(self) -> None:
         self.atoms: Atoms | None = None
@@ -142,11 +142,11 @@ class PotentialCalculator(BaseCalculator):
     def _calculate(self, atoms: Atoms, want_energies: bool) -> None:
         self._clear()
         try:
-            layout = self._layout_of(atoms)
+            layout = self._evaluator_of(atoms)
             system, volume = layout.system, abs(float(np.linalg.det(atoms.cell.array)))
             energy = layout.evaluate(volume > 0, want_energies) + self._offset
         except BaseException:
-            self._drop_layout()  # Ctrl-C may have left it half renewed
+            self._drop_evaluator()  # Ctrl-C may have left it half renewed
             raise
         forces = -system.gradient_n3[: len(atoms)]
         if not np.isfinite(energy + forces.sum()):
@@ -170,34 +170,34 @@ class PotentialCalculator(BaseCalculator):
             q_n = self.results["charges"] = self._charges().copy()
             self.results["dipole"] = q_n @ system.x_n3[: len(atoms)]
 
-    def _layout_of(self, atoms: Atoms) -> Layout:
-        if self._layout is not None and self._layout.follow(atoms):
-            return self._layout
-        is_moving = self._layout is not None and self._layout.has_the_atoms(atoms)
-        last = self._charges() if self._layout and self.terms.charges else None
-        self._drop_layout()  # which frees the old lists before the new ones are made
+    def _evaluator_of(self, atoms: Atoms) -> Evaluator:
+        if self._evaluator is not None and self._evaluator.follow(atoms):
+            return self._evaluator
+        is_moving = self._evaluator is not None and self._evaluator.has_the_atoms(atoms)
+        last = self._charges() if self._evaluator and self.terms.charges else None
+        self._drop_evaluator()  # which frees the old lists before the new ones are made
         field, skin = self._field, self._skin
         if self._threads > 1 and can_be_threaded(field, atoms, skin):
-            self._layout = ThreadedLayout(field, atoms, skin, self._threads)
+            self._evaluator = ThreadedEvaluator(field, atoms, skin, self._threads)
         elif is_moving and suits_a_grid(field, atoms, skin):
-            self._layout = MovingLayout(field, atoms, skin)
+            self._evaluator = CellListEvaluator(field, atoms, skin)
         else:
-            self._layout = Layout(field, atoms, skin)
+            self._evaluator = Evaluator(field, atoms, skin)
         self._offset = float(self.energy_by_number[atoms.numbers].sum())
         if self._watching:
-            self._layout.system.floor_g[:] = self._covered.floors(self.terms)
+            self._evaluator.system.floor_g[:] = self._covered.floors(self.terms)
         if last is not None and len(last) == len(atoms):
             self._charges()[:] = last
-        return self._layout
+        return self._evaluator
 
-    def _drop_layout(self) -> None:
-        layout, self._layout = self._layout, None
+    def _drop_evaluator(self) -> None:
+        layout, self._evaluator = self._evaluator, None
         self._builds += layout.builds if layout else 0
 
     @property
     def neighbor_list_builds(self) -> int:
         """How often the neighbours have been listed."""
-        return self._builds + (self._layout.builds if self._layout else 0)
+        return self._builds + (self._evaluator.builds if self._evaluator else 0)
 
     def quiet(self) -> "PotentialCalculator":
         """Return a new calculator like this one that never warns."""
@@ -205,7 +205,7 @@ class PotentialCalculator(BaseCalculator):
 
     def outside(self, atoms: Atoms) -> str | None:
         """Say how a structure lies outside what the data of the fit covered, if it does."""
-        layout = Layout(self._field, atoms, 0.0)
+        layout = Evaluator(self._field, atoms, 0.0)
         layout.system.floor_g[:] = self._covered.floors(self.terms)
         layout.evaluate(False, False)
         return self._covered.complaint(self.terms, layout.system)
@@ -213,9 +213,9 @@ class PotentialCalculator(BaseCalculator):
     @property
     def densities(self) -> Floats:
         """The least and the greatest ρ of each embedding, in the last structure."""
-        assert self._layout is not None
-        return self._layout.system.extremes_k2.copy()
+        assert self._evaluator is not None
+        return self._evaluator.system.extremes_k2.copy()
 
     def _charges(self) -> Floats:
-        assert self._layout is not None and self._layout.system.charges is not None
-        return self._layout.system.charges.q_n
+        assert self._evaluator is not None and self._evaluator.system.charges is not None
+        return self._evaluator.system.charges.q_n

@@ -8,7 +8,7 @@ from ase_pso.arrays import Ints
 from ase_pso.calculators.angular_plan import ANGULAR, Compiled, plan_for
 from ase_pso.calculators.charge_equilibration import ChargeField
 from ase_pso.errors import located
-from ase_pso.potential.formulas.forms import compile_form
+from ase_pso.potential.formulas.forms import compile_formula
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.terms import Bond, ChargeEquilibration, Embedding, Pair, Term
 from ase_pso.potential.terms.collection import Terms, group_of
@@ -37,7 +37,7 @@ class ForceField:
     ) -> None:
         self.terms, chosen = terms, list(terms if only is None else only)
         self.groups = list(terms.reach)
-        self.ghost_distances = {
+        self.site_distances = {
             site: float(Formula(host.sites[site])(values)) for site, host in terms.hosts.items()
         }
         constants: list[float] = []
@@ -46,7 +46,9 @@ class ForceField:
             formula, added = function.with_end()
             angular = len(function.variables) > 1  # their kernels read the slopes of the column
             with located(function.title):
-                form = compile_form(formula, function.variables, order=order, column_slopes=angular)
+                form = compile_formula(
+                    formula, function.variables, order=order, column_slopes=angular
+                )
             offset, known = len(constants), {**known, **added}
             constants.extend([*(known[name] for name in form.parameters), *function.data])
             return form.address, offset

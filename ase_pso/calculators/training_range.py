@@ -15,12 +15,12 @@ from ase_pso.potential.terms.collection import Terms
 _NEARER, _DENSER = 0.05, 0.2
 
 
-class Covered(NamedTuple):
+class TrainingRange(NamedTuple):
     shortest: dict[str, float]  # by pair of elements
     densities: list[Any]  # for each embedding, the least and the greatest ρ, or None
 
     @classmethod
-    def recorded(cls, provenance: Mapping[str, Any], terms: Terms) -> "Covered":
+    def recorded(cls, provenance: Mapping[str, Any], terms: Terms) -> "TrainingRange":
         shortest, count = provenance.get("shortest_distances", {}), len(_embeddings(terms))
         if not isinstance(shortest, dict):
             raise InputError("shortest_distances must be distances by pair of elements")

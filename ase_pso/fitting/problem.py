@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from ase_pso.arrays import Bools, Floats
-from ase_pso.fitting.jacobian.assembly import Assembly
+from ase_pso.fitting.jacobian.assembly import Jacobian
 from ase_pso.fitting.jacobian.dataset import Block, Dataset
 from ase_pso.fitting.jacobian.fixed import Results
-from ase_pso.fitting.jacobian.partition import AddBlocks, Sharing
+from ase_pso.fitting.jacobian.partition import AddBlocks, Partition
 from ase_pso.fitting.losses import reweighted
 from ase_pso.fitting.space import Space
 from ase_pso.kernels.jacobian.columns import Columns
@@ -56,7 +56,7 @@ class Problem:
         coarse: Dataset | None = None,
     ) -> None:
         self.terms, self.space, self.work = terms, space, dataset.work
-        self.sharing = Sharing(dataset, threads, ALONE, calls_user=extra is not None)
+        self.sharing = Partition(dataset, threads, ALONE, calls_user=extra is not None)
         self._extra, self._has_decided = extra, False
         self._slopes = bool(dataset.targets - {"energy"})
         self._offset_rows = [terms.species.index(symbol) for symbol in space.offsets]
@@ -66,9 +66,9 @@ class Problem:
         self.coarse = self if coarse is None else Problem(terms, coarse, space, threads)
 
     @cached_property
-    def _fixed(self) -> Assembly:
+    def _fixed(self) -> Jacobian:
         chosen = [term for term in self.terms if not any(term is other for other in self._moving)]
-        return Assembly(self.terms, self.space, 0, self._slopes, chosen)
+        return Jacobian(self.terms, self.space, 0, self._slopes, chosen)
 
     def _add_fixed_parts(self, dataset: Dataset) -> None:
         """Give each block what the terms without a free parameter give to every candidate."""
@@ -117,7 +117,7 @@ class Problem:
                 self.sharing = replace(self.sharing, dataset=tabulated)
 
     def _columns(self, block: Block, candidates: int, columns: int) -> Columns:
-        # The kernels need the gradient for the virial of ghost sites, even if the fit does not.
+        # The kernels need the gradient for the virial of virtual sites, even if the fit does not.
         atoms, stresses = len(block.numbers) * self._slopes, block.frames * ("stress" in block.rows)
         return Columns(
             np.zeros((candidates, columns, block.frames)),
@@ -127,12 +127,12 @@ class Problem:
         )
 
     @cached_property
-    def _basis(self) -> Assembly:
-        return Assembly(self.terms, self.space, self.space.linear, self._slopes, self._moving)
+    def _basis(self) -> Jacobian:
+        return Jacobian(self.terms, self.space, self.space.linear, self._slopes, self._moving)
 
     @cached_property
-    def _jacobian(self) -> Assembly:
-        return Assembly(self.terms, self.space, len(self.space.names), self._slopes, self._moving)
+    def _jacobian(self) -> Jacobian:
+        return Jacobian(self.terms, self.space, len(self.space.names), self._slopes, self._moving)
 
     @contextmanager
     def shared(self, ranks: Ranks, threads: int) -> Iterator[None]:
@@ -233,7 +233,7 @@ class Problem:
         idle_bv[:, : self.space.linear] = diagonal_bc[:, 1 : 1 + self.space.linear] == 0
         return idle_bv
 
-    def _block_gram(self, assembly: Assembly, block: Block, values_bv: Floats, size: int) -> Floats:
+    def _block_gram(self, assembly: Jacobian, block: Block, values_bv: Floats, size: int) -> Floats:
         gram_bcc = np.zeros((len(values_bv), 1 + size, 1 + size))
         rows = (
             block.frames * (1 + 6 * ("stress" in block.rows))
@@ -255,7 +255,7 @@ class Problem:
         return gram_bcc
 
     def _gram(
-        self, assembly: Assembly, values_bv: Floats, size: int, add_blocks: AddBlocks
+        self, assembly: Jacobian, values_bv: Floats, size: int, add_blocks: AddBlocks
     ) -> Floats:
         gram_bcc = add_blocks(
             lambda block, part: self._block_gram(assembly, block, values_bv[part], size),
@@ -288,7 +288,7 @@ class Problem:
         return column_cr
 
     def _add_block(
-        self, assembly: Assembly, block: Block, values_bv: Floats, out: Columns, gram_bcc: Floats
+        self, assembly: Jacobian, block: Block, values_bv: Floats, out: Columns, gram_bcc: Floats
     ) -> None:
         for add in assembly.adders:
             add(block, values_bv, out)

@@ -18,7 +18,7 @@ from ase_pso.fitting.objective import Objective
 from ase_pso.fitting.optimizers.polish import levenberg_marquardt
 from ase_pso.fitting.problem import Problem
 from ase_pso.references.frames import Reference
-from ase_pso.structure.neighbor_list import Topology, lengths
+from ase_pso.structure.neighbor_list import NeighborList, lengths
 from ase_pso.units import WALL
 
 PRICE = 0.1  # the share by which the loss may rise for it
@@ -26,7 +26,7 @@ _SHARES = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5)  # of the shortest distance
 _RISE = 0.02  # eV that a repair asks of each step, so that it ends safely on the right side
 
 
-class Walls:
+class RepulsionCheck:
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._paths = dict(self._pushed(objective))
@@ -37,7 +37,7 @@ class Walls:
         for group, index in objective._dataset.closest_frame.items():
             if set(group) <= set(terms.species):
                 atoms = objective._references[index].atoms
-                topology = Topology(terms, atoms)
+                topology = NeighborList(terms, atoms)
                 pairs, owner_n = topology.groups[group], topology.owners()
                 vector_p3 = pairs.vectors(topology.x_n3, topology.cell)
                 p = lengths(vector_p3).argmin()

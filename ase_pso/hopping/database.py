@@ -11,7 +11,7 @@ from ase_pso.arrays import Floats
 from ase_pso.hopping.minimum import Minimum
 
 
-class Store:
+class MinimaDatabase:
     """Keeps the ``capacity`` minima of lowest free energy, and among them those of lowest energy.
 
     The latter rule the colder temperatures, so up to a fifth of the places go to them.
@@ -34,7 +34,7 @@ class Store:
         self._measures: list[Callable[[Minimum], float]] = [attrgetter("energy")]
         self._measures += [attrgetter("free_energy"), *others]
 
-    def copy(self) -> "Store":
+    def copy(self) -> "MinimaDatabase":
         other = copy.copy(self)
         other.fill(list(self.entries))
         return other

@@ -8,7 +8,7 @@ from ase import Atoms
 
 from ase_pso.arrays import Floats
 from ase_pso.calculators.calculator import PotentialCalculator
-from ase_pso.calculators.evaluators.plain import Layout
+from ase_pso.calculators.evaluators.plain import Evaluator
 from ase_pso.calculators.external import CalculatorError, computed, forget
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.hopping.virtual_sites import on_real_atoms
@@ -93,7 +93,7 @@ class CompiledLandscape(Landscape):
     def __init__(self, bodies: Bodies, atoms: Atoms, calculator: PotentialCalculator) -> None:
         self._calculator, self._atoms, terms = calculator, atoms, calculator.terms
         field = ForceField(terms, calculator.values)
-        self._system = system = Layout(field, atoms, skin=np.inf).system
+        self._system = system = Evaluator(field, atoms, skin=np.inf).system
         super().__init__(bodies, system.x_n3)
         self.shortest = calculator.shortest
         self._offset = calculator.energy_by_number[atoms.numbers].sum()
@@ -109,7 +109,7 @@ class CompiledLandscape(Landscape):
             float(skin),
             system.x_n3.copy(),
         )
-        second = Layout(ForceField(terms, calculator.values, order=2), atoms, skin=np.inf).system
+        second = Evaluator(ForceField(terms, calculator.values, order=2), atoms, skin=np.inf).system
         forms = ("pair_forms", "density_forms", "embeddings", "angular")
         self._second_order = system._replace(**{name: getattr(second, name) for name in forms})
         self._quench: Any = None

@@ -9,14 +9,14 @@ from ase_pso.arrays import Floats
 from ase_pso.errors import InputError
 from ase_pso.hopping.minimum import Minimum
 from ase_pso.hopping.moves import Displacement, Walker
-from ase_pso.hopping.quencher import LostStepError, Surveyor
+from ase_pso.hopping.quencher import LostStepError, Quencher
 from ase_pso.hopping.starts import heaped_up, natural_spacing
 
 _TRIES = 24
 
 
 def first_minimum(
-    visit: Callable[[Floats], Minimum], surveyor: Surveyor, start: Floats, rng: np.random.Generator
+    visit: Callable[[Floats], Minimum], quencher: Quencher, start: Floats, rng: np.random.Generator
 ) -> tuple[Minimum, list[LostStepError]]:
     """Visit the user's structure; failing that, shaken copies of it and then random heaps.
 
@@ -24,21 +24,21 @@ def first_minimum(
     """
     trial, spacing, errors = start, None, list[LostStepError]()
     for attempt in range(_TRIES):
-        surveyor.calibrate(surveyor.measure(trial))
+        quencher.calibrate(quencher.measure(trial))
         try:
             return visit(trial), errors
         except LostStepError as error:
             errors.append(error)
         if attempt < 2 and errors[-1].cause in ("saddle", "failed"):
-            length, gap = surveyor.scales
-            trial = Displacement()(Walker(start, surveyor.bodies, gap, 0.05 * length, rng))
+            length, gap = quencher.scales
+            trial = Displacement()(Walker(start, quencher.bodies, gap, 0.05 * length, rng))
             continue
-        spacing = spacing or natural_spacing(surveyor.landscape, start, rng)
+        spacing = spacing or natural_spacing(quencher.landscape, start, rng)
         if spacing is None and attempt >= 2 and errors[-1].cause == "failed":
             break
         # A wall too low to be found may still hold a heap that is loose enough.
-        guess = spacing or surveyor.measure(start).spacing * 1.2 ** (attempt % 12)
-        trial = heaped_up(surveyor.bodies, start, guess, rng)
+        guess = spacing or quencher.measure(start).spacing * 1.2 ** (attempt % 12)
+        trial = heaped_up(quencher.bodies, start, guess, rng)
     causes = Counter(error.cause for error in errors)
     worst = "collapsed" if causes["collapsed"] else causes.most_common(1)[0][0]
     example = next(error for error in errors if error.cause == worst)

@@ -13,7 +13,7 @@ from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.errors import InputError, SearchWarning
 from ase_pso.hopping.landscape import CalculatorLandscape, CompiledLandscape, Landscape
 from ase_pso.potential.terms.collection import Terms
-from ase_pso.structure.neighbor_list import Topology, lengths, periodic_cell
+from ase_pso.structure.neighbor_list import NeighborList, lengths, periodic_cell
 from ase_pso.structure.rigid_bodies import Bodies, checked_molecules, constrained_molecules
 
 # The array that numbers the rigid molecules, because extended XYZ cannot hold their constraints.
@@ -45,7 +45,7 @@ def prepare(
     flexible: list[list[int]] = []
     ours = type(calculator) is PotentialCalculator
     if ours:
-        topology = Topology(calculator.terms, atoms)
+        topology = NeighborList(calculator.terms, atoms)
         members = topology.members
         _require_terms(calculator.terms, atoms)
         for molecule in calculator.terms.molecules:

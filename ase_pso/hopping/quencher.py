@@ -44,7 +44,7 @@ def _nearest(x_n3: Floats, body_n: np.ndarray) -> float:
     return float(np.sqrt(np.median(nearest))) if np.isfinite(nearest).all() else 1.0
 
 
-class Surveyor:
+class Quencher:
     """Quenches and examines structures of one cluster.
 
     Args:

@@ -15,27 +15,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ase_pso.arrays import Floats
-from ase_pso.hopping.database import Store
+from ase_pso.hopping.database import MinimaDatabase
 from ase_pso.hopping.minima_files import pack, unpack
 from ase_pso.hopping.minimum import Minimum
-from ase_pso.hopping.quencher import Scales, Surveyor
+from ase_pso.hopping.quencher import Quencher, Scales
 from ase_pso.hopping.settings import Settings, Tuning
-from ase_pso.hopping.walk import Diary, Progress, Walk
+from ase_pso.hopping.walk import Progress, Walk, WalkLog
 from ase_pso.runtime.ranks import Ranks
 from ase_pso.runtime.threads import in_slices
 
 
-class Stint(NamedTuple):
+class StepBatch(NamedTuple):
     """Some steps of all walkers, which have not changed the team yet."""
 
     steps: int
     walkers: list[Progress]
-    diary: Diary  # the first walker's path, on the first rank; and the errors of all
+    diary: WalkLog  # the first walker's path, on the first rank; and the errors of all
     scales: Scales
     seconds: float
 
 
-class Team:
+class Replicas:
     """The state of a search, which every rank has whole.
 
     Args:
@@ -44,44 +44,44 @@ class Team:
 
     def __init__(
         self,
-        surveyor: Surveyor,
-        new_surveyor: Callable[[], Surveyor],
+        quencher: Quencher,
+        new_surveyor: Callable[[], Quencher],
         start: Floats,
         settings: Settings,
         ranks: Ranks,
         threads: int,
     ) -> None:
-        self.surveyor, self._start, self._settings, self._ranks = surveyor, start, settings, ranks
+        self.quencher, self._start, self._settings, self._ranks = quencher, start, settings, ranks
         self._own = range(ranks.rank, settings.walkers, ranks.size)
         others = [new_surveyor() for _ in range(1, min(threads, len(self._own)))]
-        self._walks = [Walk(own, settings) for own in (surveyor, *others)]
-        self.store = Store(settings.max_minima, settings.other_free_energies())
+        self._walks = [Walk(own, settings) for own in (quencher, *others)]
+        self.store = MinimaDatabase(settings.max_minima, settings.other_free_energies())
         self.walkers: list[Progress] = []
         self.exchanges = Counter[str](exchanges=0, exchanges_tried=0)
-        self._scales, self._step_seconds = surveyor.scales, math.inf
-        self._seen: Store | None = None
+        self._scales, self._step_seconds = quencher.scales, math.inf
+        self._seen: MinimaDatabase | None = None
 
     @property
-    def seen(self) -> Store:
+    def seen(self) -> MinimaDatabase:
         """The store as it would be if the walkers met now."""
         if self._seen is None:
             waiting = any(walker.fresh for walker in self.walkers)
             self._seen = self._filled(self.store.copy()) if waiting else self.store
         return self._seen
 
-    def attempt(self, done: int, most: float, seconds: float, seed: int) -> Stint:
+    def attempt(self, done: int, most: float, seconds: float, seed: int) -> StepBatch:
         """Take the steps after step ``done``: to the next meeting, ``most``, or for ``seconds``."""
         if not self.walkers:
             return self._open(seed)
         every = self._settings.meet_every
         steps = int(max(1, min(every - done % every, most, seconds / self._step_seconds)))
         began, queue = time.monotonic(), iter(self._own)
-        found: dict[int, tuple[Progress, Diary]] = {}
+        found: dict[int, tuple[Progress, WalkLog]] = {}
 
         def work(part: slice) -> None:
             walk = self._walks[part.start]
-            if walk.surveyor.scales != self._scales:
-                walk.surveyor.calibrate(self._scales)
+            if walk.quencher.scales != self._scales:
+                walk.quencher.calibrate(self._scales)
             for k in queue:  # whichever thread is free takes the next walker
                 found[k] = walk.run(
                     k, self.walkers[k], self.store, range(done + 1, done + steps + 1)
@@ -96,7 +96,7 @@ class Team:
                 walker.fresh = list(filter(self.store.admits, walker.fresh))
         return self._shared(steps, found, time.monotonic() - began)
 
-    def _open(self, seed: int) -> Stint:
+    def _open(self, seed: int) -> StepBatch:
         """The first walker quenches the start, and all set out from there."""
         found = {}
         if self._ranks.leads:
@@ -111,11 +111,11 @@ class Team:
         return stint
 
     def _shared(
-        self, steps: int, found: dict[int, tuple[Progress, Diary]], seconds: float
-    ) -> Stint:
+        self, steps: int, found: dict[int, tuple[Progress, WalkLog]], seconds: float
+    ) -> StepBatch:
         walkers = {k: walker for k, (walker, _) in found.items()}
         errors = {k: diary.errors for k, (_, diary) in found.items()}
-        scales = self.surveyor.scales
+        scales = self.quencher.scales
         if self._ranks.size > 1:
             own = {k: self._packed(walker) for k, walker in walkers.items()}
             messages = self._ranks.gathered((own, errors, scales, seconds))
@@ -124,15 +124,15 @@ class Team:
                 walkers |= {k: self._unpacked(packed[k]) for k in packed.keys() - found.keys()}
                 errors |= theirs
         path = found[0][1].path if 0 in found else []
-        diary = Diary(path, [error for k in sorted(errors) for error in errors[k]])
-        return Stint(steps, [walkers[k] for k in sorted(walkers)], diary, scales, seconds)
+        diary = WalkLog(path, [error for k in sorted(errors) for error in errors[k]])
+        return StepBatch(steps, [walkers[k] for k in sorted(walkers)], diary, scales, seconds)
 
-    def take(self, stint: Stint, done: int, seed: int) -> None:
+    def take(self, stint: StepBatch, done: int, seed: int) -> None:
         """Make a stint count. ``done`` is its last step."""
         self.walkers, self._scales, self._seen = stint.walkers, stint.scales, None
         self._step_seconds = max(stint.seconds / stint.steps, 1e-9)
-        if self.surveyor.scales != self._scales:
-            self.surveyor.calibrate(self._scales)
+        if self.quencher.scales != self._scales:
+            self.quencher.calibrate(self._scales)
         meeting, late = divmod(done, self._settings.meet_every)
         if not late or done == 1:
             self._filled(self.store)
@@ -141,17 +141,17 @@ class Team:
         if not late and self._settings.neighbours:
             self._exchange(meeting, _stream(seed, 0, meeting), stint.diary)
 
-    def _filled(self, store: Store) -> Store:
+    def _filled(self, store: MinimaDatabase) -> MinimaDatabase:
         """Add the walkers' new minima, but for those that an earlier walker has found as well."""
-        surveyor = self.surveyor
+        quencher = self.quencher
         for k, walker in enumerate(self.walkers):
             for minimum in walker.fresh:
-                near = store.near(minimum.energy, surveyor.window)
-                if not (k and surveyor.recognise(minimum.energy, minimum.positions, near)):
+                near = store.near(minimum.energy, quencher.window)
+                if not (k and quencher.recognise(minimum.energy, minimum.positions, near)):
                     store.add(minimum)
         return store
 
-    def _exchange(self, meeting: int, rng: np.random.Generator, diary: Diary) -> None:
+    def _exchange(self, meeting: int, rng: np.random.Generator, diary: WalkLog) -> None:
         """Let neighbours on the ladder of temperatures swap their minima, by Metropolis's rule.
 
         With β the inverse Metropolis temperature, and F at each walker's physical temperature, the
@@ -182,7 +182,7 @@ class Team:
         }
 
     def _minimum(self, packed: dict[str, Any]) -> Minimum:
-        minimum = unpack(packed, self.surveyor.template, self.surveyor.eigenvalues)
+        minimum = unpack(packed, self.quencher.template, self.quencher.eigenvalues)
         minimum.harmonic = self._settings.harmonic
         return minimum
 
@@ -203,7 +203,7 @@ class Team:
             "best": store.entries.index(store.best),
             "ceiling": store.ceiling,
             "bars": store.bars,
-            "place": self.surveyor.template.positions[0],
+            "place": self.quencher.template.positions[0],
             "scales": self._scales,
             "walkers": list(map(self._packed, self.walkers)),
             "exchanges": self.exchanges,
@@ -211,9 +211,9 @@ class Team:
 
     def restore(self, state: dict[str, Any]) -> None:
         store, self._scales = self.store, Scales(*state["scales"])
-        for surveyor in (walk.surveyor for walk in self._walks):
-            surveyor.template.positions[:] = surveyor.landscape.place = np.array(state["place"])
-            surveyor.calibrate(self._scales)
+        for quencher in (walk.quencher for walk in self._walks):
+            quencher.template.positions[:] = quencher.landscape.place = np.array(state["place"])
+            quencher.calibrate(self._scales)
         store.fill(list(map(self._minimum, state["minima"])))
         store.best, store.ceiling = store.entries[state["best"]], float(state["ceiling"])
         store.bars = [float(bar) for bar in state["bars"]]

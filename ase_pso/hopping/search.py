@@ -16,12 +16,12 @@ from ase_pso.hopping.minima_files import write_minima
 from ase_pso.hopping.minimum import Harmonic, Minimum, checked_temperature
 from ase_pso.hopping.moves import Move
 from ase_pso.hopping.preparation import prepare
-from ase_pso.hopping.quencher import Surveyor
-from ase_pso.hopping.replicas import Stint, Team, from_version_1
+from ase_pso.hopping.quencher import Quencher
+from ase_pso.hopping.replicas import Replicas, StepBatch, from_version_1
 from ase_pso.hopping.settings import Settings, Tuning
 from ase_pso.hopping.summary import minima_rows
 from ase_pso.hopping.thermodynamics import Thermodynamics
-from ase_pso.hopping.walk import COUNTS, Diary
+from ase_pso.hopping.walk import COUNTS, WalkLog
 from ase_pso.io.files import PathLike
 from ase_pso.io.text import html_table
 from ase_pso.runtime.driver import Driver, OtherRunError
@@ -118,14 +118,14 @@ class FreeEnergyBasinHopping(Driver):
         )
         self._threads = thread_count(threads, ranks.neighbours())
 
-        def surveyor(is_first: bool = False) -> Surveyor:
+        def quencher(is_first: bool = False) -> Quencher:
             landscape = self._landscape if is_first else self._landscape.twin()
-            return Surveyor(landscape, start, tolerance, spectra=quantum)
+            return Quencher(landscape, start, tolerance, spectra=quantum)
 
         threads = 1 if self._landscape.costly else self._threads
         place = start.get_positions()
-        self._team = Team(surveyor(True), surveyor, place, self._settings, ranks, threads)
-        self._diary, self._improved, self._logged = Diary([], []), False, 0
+        self._team = Replicas(quencher(True), quencher, place, self._settings, ranks, threads)
+        self._diary, self._improved, self._logged = WalkLog([], []), False, 0
         self._resume()
         if ranks.leads and ranks.size > self.walkers:
             message = (
@@ -164,7 +164,7 @@ class FreeEnergyBasinHopping(Driver):
 
     @property
     def step_size(self) -> float:
-        return self._settings.step_size_of(self._tuning, self._team.surveyor.scales.spacing)
+        return self._settings.step_size_of(self._tuning, self._team.quencher.scales.spacing)
 
     @property
     def metropolis_temperature_K(self) -> float:
@@ -215,7 +215,7 @@ class FreeEnergyBasinHopping(Driver):
 
     def _show(self, minimum: Minimum | None) -> None:
         if minimum is not None:
-            self.atoms.positions = minimum.positions + self._team.surveyor.template.positions
+            self.atoms.positions = minimum.positions + self._team.quencher.template.positions
 
     def _running(self) -> AbstractContextManager[Any]:
         if not self._landscape.costly:
@@ -223,16 +223,16 @@ class FreeEnergyBasinHopping(Driver):
         is_shared = self._ranks.size > 1
         return library_threads(self._threads, everywhere=True) if is_shared else nullcontext()
 
-    def _attempt(self, most: float) -> Stint:
+    def _attempt(self, most: float) -> StepBatch:
         return self._team.attempt(self.nsteps, most, self._save_interval, self.seed)
 
-    def _take(self, stint: Stint) -> int:
+    def _take(self, stint: StepBatch) -> int:
         best, team = self.best, self._team
         # Only the first error of its kind, among all walkers, is worth a warning.
         firsts = {error[1]: error for error in sorted(stint.diary.errors, reverse=True)}
         news = [error for cause, error in firsts.items() if not self.counts[cause]]
         team.take(stint, self.nsteps + stint.steps, self.seed)
-        self._diary = Diary(stint.diary.path, news)
+        self._diary = WalkLog(stint.diary.path, news)
         assert self.best is not None
         self._improved = best is None or self.best.free_energy < best.free_energy - 1e-9
         return stint.steps
@@ -259,7 +259,7 @@ class FreeEnergyBasinHopping(Driver):
                 warnings.warn(message, SearchWarning, stacklevel=5)
 
     def _identity(self) -> dict[str, Any]:
-        bodies, numbers = self._landscape.bodies, self._team.surveyor.template.numbers
+        bodies, numbers = self._landscape.bodies, self._team.quencher.template.numbers
         return {
             "cluster": [numbers.tolist(), bodies.mass_n.tolist(), bodies.body_n.tolist()],
             "potential": self._landscape.identity(),
@@ -284,7 +284,7 @@ class FreeEnergyBasinHopping(Driver):
         # The name and settings of another calculator do not tell it all.
         if (
             landscape.costly
-            and self._ranks.from_leader(gap) > 1e-5 + 10 * self._team.surveyor.window
+            and self._ranks.from_leader(gap) > 1e-5 + 10 * self._team.quencher.window
         ):
             raise OtherRunError(self.restart, ["potential"])
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError
-from ase_pso.hopping.database import Store
+from ase_pso.hopping.database import MinimaDatabase
 from ase_pso.hopping.minimum import Minimum
 from ase_pso.hopping.moves import Move, Walker, usable
 from ase_pso.hopping.opening import first_minimum
-from ase_pso.hopping.quencher import CAUSES, LostStepError, Surveyor
+from ase_pso.hopping.quencher import CAUSES, LostStepError, Quencher
 from ase_pso.hopping.settings import Settings, Tuning, default_patience
 from ase_pso.hopping.starts import heaped_up
 from ase_pso.runtime.stopping import poll
@@ -45,7 +45,7 @@ class Progress:
             self.record, self.idle = free_energy, 0
 
 
-class Diary(NamedTuple):
+class WalkLog(NamedTuple):
     path: list[Minimum]  # where the walker went
     errors: list[tuple[int, str, str]]  # the step, cause and text of the first of each kind
 
@@ -68,20 +68,20 @@ class Outcome:
 
 
 class Walk:
-    """Moves any walker, with the surveyor of one thread.
+    """Moves any walker, with the quencher of one thread.
 
     It works on a copy of the walker, so steps that are broken off leave no trace.
     """
 
-    def __init__(self, surveyor: Surveyor, settings: Settings) -> None:
-        self.surveyor, self._settings, self._rng = surveyor, settings, np.random.default_rng(0)
-        self._moves = usable(settings.moves, surveyor.bodies)
+    def __init__(self, quencher: Quencher, settings: Settings) -> None:
+        self.quencher, self._settings, self._rng = quencher, settings, np.random.default_rng(0)
+        self._moves = usable(settings.moves, quencher.bodies)
         self._odds = list(accumulate(move.weight for move in self._moves))
-        self._patience = settings.patience or default_patience(surveyor.bodies)
-        self._store = Store(1)
+        self._patience = settings.patience or default_patience(quencher.bodies)
+        self._store = MinimaDatabase(1)
         self._fresh: list[Minimum] = []
 
-    def open(self, start: Floats, rng: Any) -> tuple[Progress, Diary]:
+    def open(self, start: Floats, rng: Any) -> tuple[Progress, WalkLog]:
         """Take the very first step, from the user's structure."""
 
         def visit(trial: Floats) -> Minimum:
@@ -90,22 +90,24 @@ class Walk:
             return found
 
         self._begin(rng)
-        found, errors = first_minimum(visit, self.surveyor, start, self._rng)
-        walker, diary = Progress(rng, found, found.free_energy, fresh=[found]), Diary([found], [])
+        found, errors = first_minimum(visit, self.quencher, start, self._rng)
+        walker, diary = Progress(rng, found, found.free_energy, fresh=[found]), WalkLog([found], [])
         for error in errors:
             _count(error, 1, walker, diary)
         return self._end(walker), diary
 
-    def run(self, k: int, before: Progress, store: Store, steps: range) -> tuple[Progress, Diary]:
+    def run(
+        self, k: int, before: Progress, store: MinimaDatabase, steps: range
+    ) -> tuple[Progress, WalkLog]:
         """Return walker ``k`` after these steps."""
         self._begin(before.rng)
-        self._store, self._fresh, diary = store, list(before.fresh), Diary([], [])
+        self._store, self._fresh, diary = store, list(before.fresh), WalkLog([], [])
         tuning, counts = Tuning(**vars(before.tuning)), dict(before.counts)
         walker = replace(before, tuning=tuning, counts=counts, fresh=self._fresh)
         for step in steps:
             poll()
             if self._settings.walkers > 1:
-                self.surveyor.landscape.forget()
+                self.quencher.landscape.forget()
             current, outcome = walker.current, self._hop(k, walker, step)
             if outcome.error is not None:
                 _count(outcome.error, step, walker, diary)
@@ -116,16 +118,16 @@ class Walk:
 
     def _begin(self, rng: Any) -> None:
         self._rng.bit_generator.state = rng
-        self.surveyor.landscape.gradients = self.surveyor.landscape.hessians = 0
+        self.quencher.landscape.gradients = self.quencher.landscape.hessians = 0
 
     def _end(self, walker: Progress) -> Progress:
         walker.rng = self._rng.bit_generator.state
-        walker.counts["gradients"] += self.surveyor.landscape.gradients
-        walker.counts["hessians"] += self.surveyor.landscape.hessians
+        walker.counts["gradients"] += self.quencher.landscape.gradients
+        walker.counts["hessians"] += self.quencher.landscape.hessians
         return walker
 
     def _hop(self, k: int, walker: Progress, step: int) -> Outcome:
-        rng, bodies, spacing = self._rng, self.surveyor.bodies, self.surveyor.scales.spacing
+        rng, bodies, spacing = self._rng, self.quencher.bodies, self.quencher.scales.spacing
         settings, current = self._settings, walker.current
         if walker.idle >= self._patience or not self._moves:
             move, threshold = None, np.inf
@@ -140,7 +142,7 @@ class Walk:
             # Metropolis's test on the difference in F, the paper's eq 3, with the dice cast first.
             allowance = settings.metropolis_kT_of(k, walker.tuning) * rng.standard_exponential()
             threshold = settings.free_energy(k, current) + allowance
-        self.surveyor.relieve(trial, current.positions)
+        self.quencher.relieve(trial, current.positions)
         try:
             return Outcome(*self._visit(trial, current, threshold, step), threshold, move)
         except LostStepError as error:
@@ -150,13 +152,13 @@ class Walk:
         self, trial: Floats, current: Minimum | None, threshold: float, step: int
     ) -> tuple[Minimum | float, bool]:
         """Return the minimum below ``trial``, or just its energy if high, and whether it is new."""
-        surveyor, harmonic = self.surveyor, self._settings.harmonic
+        quencher, harmonic = self.quencher, self._settings.harmonic
         plain = not any(self._settings.temperatures_K) and not harmonic.quantum
-        end = surveyor.quench(trial, calibrate=current is None)
+        end = quencher.quench(trial, calibrate=current is None)
         for sharper in (1e-2, 1e-4, None):
-            near = list(self._store.near(end.energy, surveyor.window))
-            near += [own for own in self._fresh if abs(own.energy - end.energy) <= surveyor.window]
-            known = surveyor.recognise(end.energy, end.x_n3, [current, *near] if current else near)
+            near = list(self._store.near(end.energy, quencher.window))
+            near += [own for own in self._fresh if abs(own.energy - end.energy) <= quencher.window]
+            known = quencher.recognise(end.energy, end.x_n3, [current, *near] if current else near)
             if known is not None:
                 return known, False
             # Where F is V, what is too high to accept or to keep needs no Hessian.
@@ -164,12 +166,12 @@ class Walk:
                 return end.energy, False
             # A loose quench may stop too far out to be recognised, or on a shoulder. Going on is
             # cheaper than a Hessian, if the noise of the forces allows it.
-            loose = sharper is not None and sharper * surveyor.tolerance > 2e-8
-            if sharper and loose and near and (better := surveyor.sharpened(end, sharper)):
+            loose = sharper is not None and sharper * quencher.tolerance > 2e-8
+            if sharper and loose and near and (better := quencher.sharpened(end, sharper)):
                 end = better
                 continue
             try:
-                minimum = surveyor.examine(end, step)
+                minimum = quencher.examine(end, step)
             except LostStepError as error:
                 if not (loose and error.cause == "saddle"):
                     raise
@@ -178,7 +180,7 @@ class Walk:
                 minimum.free_energy = float(harmonic.free_energy(minimum, self._settings.kT))
                 minimum.harmonic = harmonic
                 return minimum, True
-            if sharper is None or (better := surveyor.sharpened(end, sharper)) is None:
+            if sharper is None or (better := quencher.sharpened(end, sharper)) is None:
                 break
             end = better
         raise LostStepError("saddle", "the quench ends on a saddle point or a plateau")
@@ -207,7 +209,7 @@ class Walk:
                 walker.move_to(found, free_energy)
 
 
-def _count(error: LostStepError, step: int, walker: Progress, diary: Diary) -> None:
+def _count(error: LostStepError, step: int, walker: Progress, diary: WalkLog) -> None:
     if not walker.counts[error.cause]:
         diary.errors.append((step, error.cause, str(error)))
     walker.counts[error.cause] += 1

@@ -6,13 +6,13 @@ import numpy as np
 from ase import Atoms, units
 
 from ase_pso.arrays import Floats
-from ase_pso.calculators.evaluators.moving import SPARE, MovingLayout, holds_molecules
+from ase_pso.calculators.evaluators.moving import SPARE, CellListEvaluator, holds_molecules
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.errors import InputError
 from ase_pso.kernels.forces.evaluation import System, evaluate
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms import Term
-from ase_pso.structure.neighbor_list import Topology
+from ase_pso.structure.neighbor_list import NeighborList
 from ase_pso.units import GPA
 
 
@@ -37,7 +37,7 @@ class Box:
         self.terms = potential.terms.at(potential.values)
         if not holds_molecules(self.terms, atoms.cell.array):
             raise InputError("the cell is too thin or too skewed for its molecules; repeat it")
-        topology = Topology(self.terms, atoms, only_molecules=True)
+        topology = NeighborList(self.terms, atoms, only_molecules=True)
         self.atoms, self.members = topology.labelled(atoms), topology.members
         self.part_n = np.unique(topology.owners(), return_inverse=True)[1]
         self._parts, self._volume = self.part_n.max() + 1, atoms.cell.volume
@@ -46,7 +46,7 @@ class Box:
 
     def _lay_out(self, positions: Floats, drift_n3: Floats) -> None:
         self.atoms.positions = positions
-        self.layout = MovingLayout(self._field, self.atoms, self.skin, self._spare)
+        self.layout = CellListEvaluator(self._field, self.atoms, self.skin, self._spare)
         self.grid, self.system = self.layout.grid, self.layout.system
         self.grid.drift_s3[: len(positions)] += drift_n3
         self._variants: dict[int, System] = {}

@@ -18,7 +18,7 @@ from ase_pso.md.box import require_bulk
 from ase_pso.md.distribution import Distribution, check_reach, pair_names
 from ase_pso.md.samples import Estimate, averaged
 from ase_pso.potential.terms.collection import Terms
-from ase_pso.structure.neighbor_list import Topology, periodic_cell
+from ase_pso.structure.neighbor_list import NeighborList, periodic_cell
 from ase_pso.units import GPA
 
 _BIN = 0.05  # Å
@@ -148,19 +148,19 @@ class State:
     def check(self, terms: Terms) -> None:
         """Refuse a start or a reference that the potential cannot describe."""
         with located(self.name):
-            Topology(terms, self.atoms, only_molecules=True)
+            NeighborList(terms, self.atoms, only_molecules=True)
         # The first frame says which atoms belong together, so a proton may stray for a moment.
         kept = None
         for place, atoms in self._frames if terms.molecules else ():
             with located(place):
                 if kept is None:
-                    kept = Topology(terms, atoms, only_molecules=True).labelled(atoms)
+                    kept = NeighborList(terms, atoms, only_molecules=True).labelled(atoms)
                 kept.positions = atoms.positions
-                Topology(terms, kept, only_molecules=True)
+                NeighborList(terms, kept, only_molecules=True)
 
     def labelled(self, terms: Terms) -> Atoms:
         """Return a copy of the start whose molecules will last, wherever its atoms move."""
-        return Topology(terms, self.atoms, only_molecules=True).labelled(self.atoms)
+        return NeighborList(terms, self.atoms, only_molecules=True).labelled(self.atoms)
 
     def shortest(self, terms: Terms) -> float:
         """Return the distance from which g(r) counts: for HF the paper's 1.1 Å."""

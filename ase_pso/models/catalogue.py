@@ -31,8 +31,8 @@ MODELS = {
     ),
     "tersoff": Entry(models.tersoff, "Si", "bond order, for covalent solids"),
     "vashishta": Entry(models.vashishta, "SiC", "screened charges and angles, for compounds"),
-    "ion-water": Entry(models.ion_water, "I", "an ion and rigid water with a ghost site"),
-    "ion-water-3site": Entry(models.ion_water_3site, "I", "the same without the ghost site"),
+    "ion-water": Entry(models.ion_water, "I", "an ion and rigid water with a virtual site"),
+    "ion-water-3site": Entry(models.ion_water_3site, "I", "the same without the virtual site"),
     "polarizable": Entry(models.polarizable, "H2O", "flexible molecules with moving charges"),
     "polarizable-hf": Entry(models.polarizable_hf, "HF", "the same, as published for liquid HF"),
 }

@@ -58,7 +58,7 @@ def ion_water(
     cutoff: Cutoff | float | None = None,
     **values: Any,
 ) -> Model:
-    """An ion with rigid water that has a ghost site G, a distance z from O towards the H atoms.
+    """An ion with rigid water that has a virtual site G, a distance z from O towards the H atoms.
 
     ``species`` is the ion; O and H may be named too. The sign of ``charge`` decides whether H or
     the other sites attract. By default halogens and chalcogens are anions, and the rest cations.
@@ -74,5 +74,5 @@ def ion_water_3site(
     cutoff: Cutoff | float | None = None,
     **values: Any,
 ) -> Model:
-    """An ion with rigid water, without the ghost site. The arguments are those of ion_water."""
+    """An ion with rigid water, without the virtual site. The arguments are those of ion_water."""
     return _ion_model("ion-water-3site", "HO", species, charge, cutoff).with_parameters(**values)

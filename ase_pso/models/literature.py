@@ -37,7 +37,7 @@ def _iodide(z: float | None, **rows: Row) -> Model:
 # Where an amplitude is zero, its shift and exponent are placeholders.
 SETS: dict[str, tuple[str, Callable[[], Model | Potential]]] = {
     "iodide-water": (
-        f"{_BHANDARI}, Table 6, with the ghost site",
+        f"{_BHANDARI}, Table 6, with the virtual site",
         lambda: _iodide(
             0.28422,
             H=(4674.5, 2.9220, -15086.8, 0, 3.6184, 0, 3, 6),
@@ -55,7 +55,7 @@ SETS: dict[str, tuple[str, Callable[[], Model | Potential]]] = {
         ),
     ),
     "iodide-water-3site": (
-        f"{_BHANDARI}, Table 6, without the ghost site",
+        f"{_BHANDARI}, Table 6, without the virtual site",
         lambda: _iodide(
             None,
             H=(12430.74, 3.5838, -5312.91, 0, 3.1074, 0, 3, 6),

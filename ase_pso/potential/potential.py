@@ -13,7 +13,7 @@ import numpy as np
 
 from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.calculators.committee import EnsembleCalculator
-from ase_pso.calculators.training_range import Covered
+from ase_pso.calculators.training_range import TrainingRange
 from ase_pso.errors import InputError, finite, located, unknown
 from ase_pso.io.files import PathLike, parse_versioned, read_text, write_once
 from ase_pso.io.text import html_table
@@ -59,7 +59,7 @@ class Potential:
                 raise unknown("element among the offsets:", symbol, terms.species)
             self._offsets[symbol] = finite(offset, f"the offset of {symbol}")
         self._provenance = copy.deepcopy(dict(provenance or {}))
-        self._covered = Covered.recorded(self._provenance, terms)
+        self._covered = TrainingRange.recorded(self._provenance, terms)
         for site, host in terms.hosts.items():
             distance = Formula(host.sites[site])(self._values)
             if not abs(distance) <= host.radius:

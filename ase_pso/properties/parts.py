@@ -17,7 +17,7 @@ class Part(NamedTuple):
 
     Attributes:
         formula: As ``random_cluster`` takes it; None for a molecule that it does not know.
-        labels: The elements and ghost sites.
+        labels: The elements and virtual sites.
     """
 
     name: str

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ase_pso.arrays import Floats
-from ase_pso.calculators.evaluators.plain import Layout
+from ase_pso.calculators.evaluators.plain import Evaluator
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.kernels.forces.evaluation import evaluate
 from ase_pso.potential.potential import Potential
@@ -47,7 +47,7 @@ def coverage(
     stride = 1 + sum(len(reference.atoms) for reference in references) // 5000
     for k, reference in enumerate(references):
         atoms = reference.atoms
-        system = Layout(field, atoms, skin=0.0).system
+        system = Evaluator(field, atoms, skin=0.0).system
         evaluate(system, False, False)  # places the ghosts
         x_n3 = system.x_n3
         r_p = lengths(x_n3[system.j_p] - x_n3[system.i_p] + system.images[system.image_p])
@@ -82,7 +82,7 @@ def bond_angles(
     field, found = ForceField(potential.terms.at(potential.values), potential.values), [np.zeros(0)]
     lists = [list(field.terms.arms).index(arm) for arm in function.arms]
     for reference in references[:: 1 + len(references) // 200]:
-        layout = Layout(field, reference.atoms, skin=0.0)
+        layout = Evaluator(field, reference.atoms, skin=0.0)
         layout.evaluate(False, False)  # lists the arms
         assert layout.system.angular is not None
         arms = layout.system.angular.arms

@@ -102,7 +102,7 @@ def _check_size(pairs: float, radius: float) -> None:
         )
 
 
-class Topology:
+class NeighborList:
     """The molecules and the interacting pairs of one structure.
 
     Attributes:
@@ -110,7 +110,7 @@ class Topology:
         wrap_n3: Whole cells to add to each position, which brings it near the origin and keeps
             molecules in one piece. The pairs refer to these positions, ``x_n3``.
         members: For the centre element of each kind of molecule, rows (centre, ligands...).
-        groups: The pairs for each key of ``terms.reach``, with i of the first label. A ghost site
+        groups: The pairs for each key of ``terms.reach``, with i of the first label. A virtual site
             is listed under the index of its centre, out to any distance that it could reach.
     """
 

@@ -62,7 +62,7 @@ def gain_of_two_cores(first: Dynamics, second: Dynamics) -> float:
 
     def work(dynamics: Dynamics) -> None:
         for _ in range(30):
-            dynamics.atoms.calc._layout.evaluate(True, False)
+            dynamics.atoms.calc._evaluator.evaluate(True, False)
 
     with ThreadPoolExecutor(2) as pool:
         together = timed(lambda: list(pool.map(work, (first, second))))[0]

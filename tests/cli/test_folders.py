@@ -52,6 +52,6 @@ def test_a_resume_that_fails_keeps_the_pictures(monkeypatch):
     def fail(*arguments):
         raise InputError("the disk has gone")
 
-    monkeypatch.setattr("ase_pso.hopping.replicas.Team.attempt", fail)
+    monkeypatch.setattr("ase_pso.hopping.replicas.Replicas.attempt", fail)
     assert main([*HOP, "--steps=10"]) == 2
     assert len(before) == 3 and all(path.read_bytes() == old for path, old in before.items())

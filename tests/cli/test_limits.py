@@ -70,7 +70,7 @@ def test_a_refusal_compiles_no_fit_and_takes_little_memory(
     command, message, folder, monkeypatch, capsys
 ):
     monkeypatch.chdir(folder)
-    monkeypatch.setattr("ase_pso.fitting.jacobian.assembly.compile_form", None)
+    monkeypatch.setattr("ase_pso.fitting.jacobian.assembly.compile_formula", None)
     tracemalloc.start()
     try:
         assert main(command) == 2

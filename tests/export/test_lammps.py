@@ -24,13 +24,13 @@ from ase_pso.io.export import lammps as exporting
 from ase_pso.models.catalogue import MODELS
 
 REFUSED = {
-    "ion-water": "ghost site G",
+    "ion-water": "virtual site G",
     "ion-water-3site": "skip the pairs",
     "polarizable": "charge equilibration",
     "polarizable-hf": "charge equilibration",
     "own angles": "no style for the C–Si–C angle",
     "flexible water": "skip the pairs",
-    "two ghosts": "ghost site M",
+    "two ghosts": "virtual site M",
 }
 STYLES = {
     "stillinger-weber": "sw",

@@ -17,7 +17,7 @@ from ase_pso import (
     ThreeBody,
     models,
 )
-from ase_pso.fitting.jacobian.assembly import Assembly
+from ase_pso.fitting.jacobian.assembly import Jacobian
 
 ALL = ("energy", "forces", "stress")
 pytestmark = pytest.mark.filterwarnings("ignore::ase_pso.FitWarning")
@@ -109,7 +109,7 @@ def test_moments_give_what_triplets_do(monkeypatch):
     frames = labelled(structures, products().calculator(), ALL)
     problem = Objective(products(), frames, ALL)._problem(solve=True)
     x_bv = points(problem.space, 5)
-    monkeypatch.setattr(Assembly, "_angular", None)  # which must not be needed
+    monkeypatch.setattr(Jacobian, "_angular", None)  # which must not be needed
     found_bcc = problem.normal_equations(x_bv)
     assert found_bcc[4].tolist() == problem.normal_equations(x_bv[4:])[0].tolist()
 

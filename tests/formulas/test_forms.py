@@ -31,7 +31,7 @@ def test_every_function_and_its_derivatives():
     assert all(f"{name}(" in text for name in FUNCTIONS)
     formula, a, h = Formula(text), 1.3, 1e-4
     r = np.linspace(0.51, 4.01, 36)
-    form = forms.compile_form(formula, ["r"], order=2, columns=[None, "a"], column_slopes=True)
+    form = forms.compile_formula(formula, ["r"], order=2, columns=[None, "a"], column_slopes=True)
     out = call(form, r, {"a": a})
 
     def f(dr=0.0, da=0.0):
@@ -55,7 +55,7 @@ def test_every_function_and_its_derivatives():
     ],
 )
 def test_our_exp_and_log_are_as_good_as_the_librarys(name, x):
-    result = call(forms.compile_form(Formula(f"{name}(r)"), ["r"]), x, {})[VALUE]
+    result = call(forms.compile_formula(Formula(f"{name}(r)"), ["r"]), x, {})[VALUE]
     np.testing.assert_array_max_ulp(result, getattr(np, name)(x), maxulp=3)
 
 
@@ -64,13 +64,13 @@ def test_our_exp_and_log_at_the_edges(name):
     x = np.tile([np.nan, np.inf, -np.inf, 0.0, -1000.0, -1e300], 8)
     with np.errstate(all="ignore"):
         expected = getattr(np, name)(x)
-    result = call(forms.compile_form(Formula(f"{name}(r)"), ["r"]), x, {})[VALUE]
+    result = call(forms.compile_formula(Formula(f"{name}(r)"), ["r"]), x, {})[VALUE]
     np.testing.assert_array_equal(result, expected)
 
 
 def test_names_do_not_matter():
-    first = forms.compile_form(Formula("A*exp(-B*r)"), ["r"])
-    second = forms.compile_form(Formula("x * exp(-p0 * rho)"), ["rho"])
+    first = forms.compile_formula(Formula("A*exp(-B*r)"), ["r"])
+    second = forms.compile_formula(Formula("x * exp(-p0 * rho)"), ["rho"])
     assert first.address == second.address
     assert second.parameters == ("x", "p0")
 
@@ -79,7 +79,7 @@ SCRIPT = """
 import sys
 from ase_pso.potential.formulas import forms
 from ase_pso.potential.formulas.formula import Formula
-forms.compile_form(Formula("A*exp(-B*r) + (A/r)**n"), ["r"], order=1)
+forms.compile_formula(Formula("A*exp(-B*r) + (A/r)**n"), ["r"], order=1)
 print("sympy" in sys.modules)
 print(*(form._library.get_asm_str() for form in forms._loaded.values() if not form.cache_hits))
 """

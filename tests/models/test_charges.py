@@ -107,10 +107,10 @@ def test_energy_is_conserved_and_each_solve_starts_from_the_last():
     atoms = liquid_box("(HF)20", 1.0)
     atoms.calc, energies, iterations = HF.calculator(), [], []
     atoms.get_forces()
-    cold = atoms.calc._layout.system.charges.numbers[1]
+    cold = atoms.calc._evaluator.system.charges.numbers[1]
     for _ in VelocityVerlet(atoms, 0.1 * units.fs).irun(1500):
         energies.append(atoms.get_total_energy())
-        iterations.append(atoms.calc._layout.system.charges.numbers[1])
+        iterations.append(atoms.calc._evaluator.system.charges.numbers[1])
     assert atoms.get_kinetic_energy() > 1 and np.ptp(energies) < 0.002 * atoms.get_kinetic_energy()
     assert atoms.calc.neighbor_list_builds > 2 and max(iterations[1:]) < cold
 

@@ -10,7 +10,7 @@ from ase.data import atomic_numbers
 from ase_pso.arrays import Floats
 from ase_pso.calculators.evaluators.grids import heights, make_grid
 from ase_pso.calculators.evaluators.plain import (
-    Layout,
+    Evaluator,
     Listed,
     listing_radius,
     strain_between,
@@ -22,7 +22,7 @@ from ase_pso.kernels.forces.evaluation import System, evaluate, put_sites
 from ase_pso.kernels.runtime.jit import direct
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.potential.terms.term import OWN
-from ase_pso.structure.neighbor_list import FEW_ATOMS, Topology, open_directions, periodic_cell
+from ase_pso.structure.neighbor_list import FEW_ATOMS, NeighborList, open_directions, periodic_cell
 
 SPARE = 1.2  # places for each pair
 _STRETCH = 0.2  # a cell that has changed by more goes through the checks of a new layout
@@ -53,7 +53,7 @@ def holds_molecules(terms: Terms, box: Floats) -> bool:
     return all(molecule.longest_bond < heights(box).min() for molecule in terms.molecules)
 
 
-class MovingLayout(Layout):
+class CellListEvaluator(Evaluator):
     """It follows the atoms for as long as its lists have room, and the molecules stay the same.
 
     It starts as a plain layout with places to spare. Kernels then write in place: to the lists and
@@ -136,7 +136,7 @@ class MovingLayout(Layout):
             return self.relist()
         if stretch(strain_between(self.topology.cell, cell)) > _STRETCH:
             return False
-        found = Topology(self.terms, atoms, only_molecules=True)
+        found = NeighborList(self.terms, atoms, only_molecules=True)
         if not np.array_equal(found.owners(), self.topology.owners()):
             return False
         self.system.x_n3[: len(atoms)] = found.x_n3

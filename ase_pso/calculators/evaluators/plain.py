@@ -8,15 +8,15 @@ from ase import Atoms
 from ase.data import atomic_numbers
 
 from ase_pso.arrays import Floats, Ints
-from ase_pso.calculators.angular_plan import room_for
+from ase_pso.calculators.angular_plan import workspace_for
 from ase_pso.calculators.force_field import ForceField, table
-from ase_pso.kernels.forces.angular import Angular, Arms
+from ase_pso.kernels.forces.angular import Angular, FullNeighborList
 from ase_pso.kernels.forces.cell_list import approach
 from ase_pso.kernels.forces.evaluation import System, evaluate, put_sites
 from ase_pso.kernels.runtime.calling import BLOCK, VALUE
 from ase_pso.kernels.runtime.simd import LANES, aligned_zeros
 from ase_pso.potential.terms.collection import Terms, group_of
-from ase_pso.structure.neighbor_list import Topology, molecule_labels, periodic_cell
+from ase_pso.structure.neighbor_list import NeighborList, molecule_labels, periodic_cell
 
 
 class Listed(NamedTuple):
@@ -28,14 +28,14 @@ class Listed(NamedTuple):
     x_n3: Floats
 
 
-class Layout:
+class Evaluator:
     """A force field on the neighbour list of one structure, good until atoms outrun the skin.
 
     Args:
         room: Gives the places that a group gets for so many pairs, if a kernel is to renew them.
 
     Attributes:
-        sites: For each ghost site, its index among the sites by the atom that it hangs on.
+        sites: For each virtual site, its index among the sites by the atom that it hangs on.
         starts: Where the places of each group start, and where the last end.
         builds: How often the lists have been made.
     """
@@ -44,7 +44,7 @@ class Layout:
         self, field: ForceField, atoms: Atoms, skin: float, room: Callable[[int], int] = int
     ) -> None:
         self.field, self.terms, self.skin, self.builds = field, field.terms, skin, 1
-        self.topology = topology = Topology(field.terms, atoms, skin)
+        self.topology = topology = NeighborList(field.terms, atoms, skin)
         self._pbc, self._labels = atoms.pbc.copy(), molecule_labels(atoms)
         self._radius = listing_radius(field.terms, skin)
 
@@ -105,7 +105,7 @@ class Layout:
                 [[*form, *limits[k : k + 2]] for k, (form, _) in enumerate(field.embeddings)], 4
             ),
             embedded=np.concatenate([[], *embedded]).astype(np.uint32),
-            ghost_distances=np.repeat(np.array([*field.ghost_distances.values()], float), counts),
+            site_distances=np.repeat(np.array([*field.site_distances.values()], float), counts),
             columns=aligned_zeros(6, LANES * (sites // LANES + 2)),
             gradient_n3=np.zeros((sites, 3)),
             energy_n=np.zeros(sites),
@@ -156,7 +156,7 @@ class Layout:
 
 
 def listing_radius(terms: Terms, skin: float) -> float:
-    """Return the greatest distance of two atoms that are listed, or whose ghost sites are."""
+    """Return the greatest distance of two atoms that are listed, or whose virtual sites are."""
     arms = 2 * max((host.radius for host in terms.hosts.values()), default=0.0)
     return max(terms.reach.values(), default=0.0) + arms + skin
 
@@ -190,8 +190,10 @@ def _angular(field: ForceField, groups: Ints, pairs_g: Ints, atoms: int) -> Angu
         groups[None],
         np.array([0, atoms]),
         np.zeros(pairs_g.max() + 1, dtype=np.uint32),
-        Arms(np.zeros((len(lists), atoms + 1), dtype=np.int64), i_a, j_a, np.zeros((most, 4))),
-        room_for(field.plan, 1, atoms, most, True),
+        FullNeighborList(
+            np.zeros((len(lists), atoms + 1), dtype=np.int64), i_a, j_a, np.zeros((most, 4))
+        ),
+        workspace_for(field.plan, 1, atoms, most, True),
         np.zeros(atoms, dtype=np.uint32),
         np.zeros((1, 6)),
     )

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from ase import Atoms
 
-from ase_pso.calculators.evaluators.moving import MovingLayout, suits_a_grid
+from ase_pso.calculators.evaluators.moving import CellListEvaluator, suits_a_grid
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.kernels.forces.cell_list import Grid, wrap_sites
 from ase_pso.kernels.forces.evaluation import System
@@ -25,7 +25,7 @@ def can_be_threaded(field: ForceField, atoms: Atoms, skin: float) -> bool:
     return meeting.POSSIBLE and field.charges is None and suits_a_grid(field, atoms, skin)
 
 
-class ThreadedLayout(MovingLayout):
+class ThreadedEvaluator(CellListEvaluator):
     """Each thread lists the pairs of its share of the atoms, into its share of the places."""
 
     def __init__(self, field: ForceField, atoms: Atoms, skin: float, threads: int) -> None:

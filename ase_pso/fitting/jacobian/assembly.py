@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from ase_pso.arrays import Floats
-from ase_pso.calculators.angular_plan import ANGULAR, Compiled, plan_for, room_for
+from ase_pso.calculators.angular_plan import ANGULAR, Compiled, plan_for, workspace_for
 from ase_pso.errors import located
-from ase_pso.fitting.jacobian.bound import Adder, BoundForm
+from ase_pso.fitting.jacobian.bound import Adder, BoundFormula
 from ase_pso.fitting.jacobian.dataset import Block
 from ase_pso.fitting.jacobian.fixed import charge_products
 from ase_pso.fitting.jacobian.linearity import UNITY, in_variables
@@ -16,9 +16,9 @@ from ase_pso.fitting.space import Space
 from ase_pso.kernels.jacobian import columns as kernels
 from ase_pso.kernels.jacobian import tabulated
 from ase_pso.kernels.jacobian.columns import Columns
-from ase_pso.kernels.runtime.batches import pack_for
+from ase_pso.kernels.runtime.batches import batch_for
 from ase_pso.kernels.runtime.calling import BLOCK
-from ase_pso.potential.formulas.forms import compile_form
+from ase_pso.potential.formulas.forms import compile_formula
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.terms import (
     Bond,
@@ -33,7 +33,7 @@ from ase_pso.potential.terms.collection import Terms, group_of
 from ase_pso.potential.terms.term import Function
 
 
-class Assembly:
+class Jacobian:
     """Gives the columns of the first ``size`` variables, for some terms.
 
     Attributes:
@@ -70,7 +70,7 @@ class Assembly:
         """Return the columns of the penalties, as the rows of a target that is zero."""
         return np.stack([self._constant(form, values_bv) for form in self._penalties], axis=2)
 
-    def _constant(self, form: BoundForm, values_bv: Floats) -> Floats:
+    def _constant(self, form: BoundFormula, values_bv: Floats) -> Floats:
         z_bc = np.zeros((len(values_bv), len(self._column_of)))
         kernels.constant_columns(form(values_bv), np.inf, z_bc)
         return z_bc
@@ -79,7 +79,7 @@ class Assembly:
         formula = function.formula.substitute(self.space.parameters.ties)
         return in_variables(formula, self.space.partners) if function.is_energy else formula
 
-    def _bind(self, function: Function, inner: Iterable[Function] = ()) -> BoundForm:
+    def _bind(self, function: Function, inner: Iterable[Function] = ()) -> BoundFormula:
         """Compile the columns that a function feeds, itself or through the ``inner`` functions.
 
         A function that is no energy gives its plain value as column 0.
@@ -92,7 +92,7 @@ class Assembly:
         # The chain rule needs f′, and f″ for forces, wherever the argument depends on a column.
         chained = any(name in self._column_of for name in through)
         with located(function.title):
-            form = compile_form(
+            form = compile_formula(
                 formula,
                 function.variables,
                 order=1 + self.slopes if chained else 0,
@@ -101,7 +101,7 @@ class Assembly:
             )
         known = {UNITY: 1.0, **self.space.fixed, **constants}
         variables = self.space.names
-        return BoundForm(
+        return BoundFormula(
             form.address,
             np.array(
                 [known.get(name, 0.0) for name in form.parameters] + function.data, dtype=float
@@ -155,7 +155,7 @@ class Assembly:
         return product_adder(forms, lists, self._reach(factors[1]), self.space.linear)
 
     def _angular(self, chosen: Sequence[Term]) -> Adder:
-        forms: list[BoundForm] = []
+        forms: list[BoundFormula] = []
 
         def bind(function: Function, inner: Sequence[Function]) -> Compiled:
             offset = sum(len(form.constants) for form in forms)
@@ -170,7 +170,7 @@ class Assembly:
             parameters_bk = np.hstack([form.parameters(values_bv) for form in forms])
             reach_bs = np.column_stack([reach(values_bv) for reach in reaches])
             sizes = len(self._column_of), len(block.numbers), len(block.stars.i_a)
-            room = room_for(plan, *sizes, self.slopes)
+            room = workspace_for(plan, *sizes, self.slopes)
             kernels.add_angular_terms(
                 plan, parameters_bk, reach_bs, used, block.stars, block.frame_n, room, out
             )
@@ -185,7 +185,7 @@ class Assembly:
             if mesh is None:
                 kernels.add_pairs(form(values_bv), pairs, out)
             else:
-                tabulated.add_pairs(form(values_bv), pairs, mesh, pack_for(out, BLOCK, 0), out)
+                tabulated.add_pairs(form(values_bv), pairs, mesh, batch_for(out, BLOCK, 0), out)
 
         return add
 
@@ -228,7 +228,7 @@ class Assembly:
             batch, size = out.energy_bcf.shape[:2]
             rho_bcn = np.zeros((batch, size, len(block.numbers)))
             slope_bn = np.zeros((batch, len(block.numbers)))
-            kept, pack = {}, pack_for(out, BLOCK, len(block.numbers) * bool(block.meshes))
+            kept, pack = {}, batch_for(out, BLOCK, len(block.numbers) * bool(block.meshes))
             for k, (psi, group, ends, _) in enumerate(densities):
                 pairs, mesh = block.pairs[group], block.meshes.get(group)
                 if mesh is None:

@@ -14,7 +14,7 @@ from ase_pso.kernels.runtime.calling import BLOCK, FIRST_COLUMN
 Adder = Callable[[Block, Floats, Columns], None]
 
 
-class BoundForm(NamedTuple):
+class BoundFormula(NamedTuple):
     """A form, and where its parameters come from."""
 
     address: int

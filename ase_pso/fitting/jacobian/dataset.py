@@ -14,14 +14,14 @@ from ase_pso.fitting.frame_sets import Part
 from ase_pso.fitting.jacobian.fixed import ChargeResponse, Results
 from ase_pso.fitting.jacobian.shards import frame_size, listed, own_frames
 from ase_pso.fitting.losses import Rows, frame_rows
-from ase_pso.kernels.forces.angular import Arms
+from ase_pso.kernels.forces.angular import FullNeighborList
 from ase_pso.kernels.jacobian.columns import Axes, Pairs
 from ase_pso.kernels.jacobian.tabulated import Mesh, mesh_for
 from ase_pso.potential.model import Model
 from ase_pso.potential.terms.collection import Group, Terms, group_of
 from ase_pso.references.frames import Reference
 from ase_pso.runtime.ranks import ALONE, Ranks
-from ase_pso.structure.neighbor_list import Topology, lengths
+from ase_pso.structure.neighbor_list import NeighborList, lengths
 
 # A batch of candidates passes over one block at a time, which then stays in the processor's cache.
 PAIRS_PER_BLOCK = 25_000
@@ -146,7 +146,7 @@ class Block:
         rows: For each target.
         ratio_f: If energies are relative to the last frame, how much of it to take from each.
         count_sf: The atoms of each element in each frame.
-        axes: For each ghost site, and under None for the ends that are real atoms.
+        axes: For each virtual site, and under None for the ends that are real atoms.
         arms: For each group with a ghost, the ``arm_23p`` of ``add_site_pairs``.
         meshes: For the groups whose functions are to be interpolated from tables.
         stars: The arms of the angular terms, if there are any.
@@ -158,7 +158,7 @@ class Block:
     def __init__(
         self,
         terms: Terms,
-        frames: Sequence[tuple[Reference, Topology]],
+        frames: Sequence[tuple[Reference, NeighborList]],
         part: Part,
         totals: Mapping[str, float],
         baseline: Mapping[str, float],
@@ -237,7 +237,7 @@ class Block:
         """Return energies, with the frames on the last axis, as the loss compares them."""
         return energy_f if self.ratio_f is None else energy_f - energy_f[..., -1:] * self.ratio_f
 
-    def _stars(self, terms: Terms) -> Arms:
+    def _stars(self, terms: Terms) -> FullNeighborList:
         lists, start_ln, total = [], [], 0
         for arm, reach in terms.arms.items():
             group = group_of(arm)
@@ -254,7 +254,7 @@ class Block:
             lists.append((i_a[order], j_a[order], vector_a4[order]))
             start_ln.append(total + np.searchsorted(i_a[order], np.arange(len(self.numbers) + 1)))
             total += len(order)
-        return Arms(np.array(start_ln), *map(np.concatenate, zip(*lists, strict=True)))
+        return FullNeighborList(np.array(start_ln), *map(np.concatenate, zip(*lists, strict=True)))
 
     def _pairs(self, group: Group) -> Pairs:
         lists = [topology.groups[group] for topology in self._topologies]

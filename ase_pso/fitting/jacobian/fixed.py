@@ -9,7 +9,7 @@ import numpy as np
 
 from ase_pso.arrays import Floats
 from ase_pso.calculators.charge_equilibration import divergence
-from ase_pso.calculators.evaluators.plain import Layout
+from ase_pso.calculators.evaluators.plain import Evaluator
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.errors import InputError, located
 from ase_pso.kernels.forces.evaluation import evaluate
@@ -82,7 +82,7 @@ class ChargeResponse:
         for atoms, _, _, place in references:
             chosen = np.isin(atoms.symbols, list(self._charged))
             with located(place):
-                layout = Layout(field, atoms[chosen], 0.0)
+                layout = Evaluator(field, atoms[chosen], 0.0)
                 energies.append(evaluate(layout.system, True, False))
                 if cause := divergence(layout.system.charges, layout.topology):
                     raise InputError(cause)

@@ -30,7 +30,7 @@ _PLENTY = 32
 
 
 @dataclass(frozen=True)
-class Sharing:
+class Partition:
     """Who works on a data set.
 
     Attributes:

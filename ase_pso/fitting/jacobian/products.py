@@ -5,18 +5,21 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ase_pso.arrays import Floats, Ints
-from ase_pso.fitting.jacobian.bound import Adder, BoundForm
+from ase_pso.fitting.jacobian.bound import Adder, BoundFormula
 from ase_pso.fitting.jacobian.dataset import Block
 from ase_pso.kernels.jacobian.columns import Columns
 from ase_pso.kernels.jacobian.separable import Side, add_products, arm_columns
-from ase_pso.kernels.runtime.batches import pack_for
+from ase_pso.kernels.runtime.batches import batch_for
 from ase_pso.kernels.runtime.simd import LANES
 
 _COSINES = np.array([-1.0, 0.0, 1.0])
 
 
 def product_adder(
-    forms: Sequence[BoundForm], lists: Sequence[int], reach: Callable[[Floats], Floats], linear: int
+    forms: Sequence[BoundFormula],
+    lists: Sequence[int],
+    reach: Callable[[Floats], Floats],
+    linear: int,
 ) -> Adder:
     """Bind A, g and h. The latter act on these lists of arms, and have no linear variable."""
     angle, *radial = forms
@@ -34,7 +37,7 @@ def product_adder(
         power_bk3 = _powers(angle, values_bv, linear, weight)
         for rows, turn in zip(products, turns, strict=True):
             first, second = (sides[k] for k in turn)
-            pack = pack_for(out, first.found_bka.shape[2], second.found_bka.shape[2])
+            pack = batch_for(out, first.found_bka.shape[2], second.found_bka.shape[2])
             room = np.zeros((3, LANES))
             add_products(
                 rows, power_bk3, first, second, reach_b, arms, block.frame_n, pack, room, out
@@ -43,7 +46,7 @@ def product_adder(
     return add
 
 
-def _products(angle: BoundForm, first: BoundForm, second: BoundForm) -> Ints:
+def _products(angle: BoundFormula, first: BoundFormula, second: BoundFormula) -> Ints:
     """Return the product rule, as ``add_products`` takes it. A's last column is its plain value."""
     rows = [(c, k, 0, 0) for k, c in enumerate(angle.columns)]
     rows += [(c, -1, k, 0) for k, c in enumerate(first.columns) if k]
@@ -51,13 +54,13 @@ def _products(angle: BoundForm, first: BoundForm, second: BoundForm) -> Ints:
     return np.array(rows, dtype=np.int64)
 
 
-def _evaluated(form: BoundForm, values_bv: Floats, x_a: Floats, reach_b: Floats) -> Floats:
+def _evaluated(form: BoundFormula, values_bv: Floats, x_a: Floats, reach_b: Floats) -> Floats:
     found_bka = np.empty((len(values_bv), 2 * len(form.columns), len(x_a)))
     arm_columns(form(values_bv), x_a, reach_b, found_bka)
     return found_bka
 
 
-def _powers(angle: BoundForm, values_bv: Floats, linear: int, weight: float) -> Floats:
+def _powers(angle: BoundFormula, values_bv: Floats, linear: int, weight: float) -> Floats:
     """Return the coefficients of each column of A, and then those of A itself."""
     found_bk3 = _evaluated(angle, values_bv, _COSINES, np.full(len(values_bv), np.inf))[:, ::2]
     whole_b13 = np.zeros((len(values_bv), 1, 3))

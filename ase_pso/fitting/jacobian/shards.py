@@ -14,7 +14,7 @@ from ase_pso.references.frames import Reference
 from ase_pso.runtime.launch import launch
 from ase_pso.runtime.ranks import ALONE, Ranks
 from ase_pso.runtime.threads import memory_limit
-from ase_pso.structure.neighbor_list import Topology
+from ase_pso.structure.neighbor_list import NeighborList
 
 SPREADS = ("auto", "particles", "frames")
 _BYTES_A_PAIR, _BYTES_AN_ARM = 44, 40
@@ -22,12 +22,12 @@ _BYTES_A_PAIR, _BYTES_AN_ARM = 44, 40
 SMALL, _ROOM = 20e6, 0.25
 
 
-def listed(terms: Terms, reference: Reference) -> tuple[Reference, Topology]:
+def listed(terms: Terms, reference: Reference) -> tuple[Reference, NeighborList]:
     with located(reference.place):
-        return reference, Topology(terms, reference.atoms)
+        return reference, NeighborList(terms, reference.atoms)
 
 
-def frame_size(topology: Topology) -> int:
+def frame_size(topology: NeighborList) -> int:
     return len(topology.numbers) + sum(len(pairs.i_p) for pairs in topology.groups.values())
 
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ase_pso.arrays import Floats
-from ase_pso.fitting.optimizers.multi_start import Rounds
+from ase_pso.fitting.optimizers.multi_start import MultiStart
 from ase_pso.fitting.optimizers.optimizer import Optimizer
 from ase_pso.fitting.optimizers.populations import Populations
 from ase_pso.fitting.optimizers.strategy import Strategy
@@ -42,8 +42,8 @@ class _Evolving(Strategy):
             )
 
 
-class ProjectedGenes(_Evolving, Rounds):
-    """A few generations over the nonlinear parameters, in each of the Rounds."""
+class ProjectedGenes(_Evolving, MultiStart):
+    """A few generations over the nonlinear parameters, in each of the MultiStart."""
 
     def explore(self, count: int) -> None:
         self.evolve(count, self.particles, self.particles)

@@ -15,7 +15,7 @@ _AGREEING = 3
 _LARGEST_ROUND = 256
 
 
-class Rounds(Strategy):
+class MultiStart(Strategy):
     """Rounds of independent starts, until three agree on the best loss.
 
     In a start, a small population finds a basin while the linear parameters are solved exactly, and

@@ -15,7 +15,7 @@ from ase_pso.errors import FitWarning, InputError, unknown, whole
 from ase_pso.fitting.objective import Objective, require_objective
 from ase_pso.fitting.optimizers.optimizable import image
 from ase_pso.fitting.optimizers.strategy import Strategy
-from ase_pso.fitting.repulsion_check import Walls
+from ase_pso.fitting.repulsion_check import RepulsionCheck
 from ase_pso.fitting.uncertainty.bootstrap import bootstrap
 from ase_pso.fitting.uncertainty.standard_errors import uncertainty_of
 from ase_pso.io.files import PathLike
@@ -153,8 +153,8 @@ class Optimizer(Driver):
         return self._repulsive and self._strategy.solves_linear  # the papers' stay as published
 
     @cached_property
-    def _walls(self) -> Walls:
-        return Walls(self.objective)
+    def _walls(self) -> RepulsionCheck:
+        return RepulsionCheck(self.objective)
 
     def holes(self) -> list[str]:
         """Return the pairs of elements that do not stay repulsive below their shortest distance."""

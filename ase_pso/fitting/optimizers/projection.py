@@ -1,13 +1,13 @@
-"""The default swarm: a short flight over the nonlinear parameters, in each of the Rounds."""
+"""The default swarm: a short flight over the nonlinear parameters, in each of the MultiStart."""
 
 from ase_pso.arrays import Floats
-from ase_pso.fitting.optimizers.multi_start import Rounds
+from ase_pso.fitting.optimizers.multi_start import MultiStart
 
 # The constriction values of Clerc and Kennedy, IEEE Trans. Evol. Comput. 6, 58 (2002).
 OMEGA, PULL = 0.7298, 1.4962
 
 
-class Projection(Rounds):
+class Projection(MultiStart):
     def explore(self, count: int) -> None:
         width = self.high - self.low
         if self.swarms is None:

@@ -40,7 +40,7 @@ def _refuse_the_inexpressible(terms: Terms) -> None:
     for molecule in terms.molecules:
         what = "terms that skip the pairs"
         if molecule.sites:
-            what = f"the ghost site {next(iter(molecule.sites))}"
+            what = f"the virtual site {next(iter(molecule.sites))}"
         raise InputError(
             f"LAMMPS's pair styles cannot express {what} of "
             f"{molecule.centre}{molecule.ligand}{molecule.count} molecules"

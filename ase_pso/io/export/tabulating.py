@@ -9,7 +9,7 @@ from ase_pso.arrays import Floats
 from ase_pso.errors import InputError
 from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, SLOPE, VALUE
 from ase_pso.models.naming import bond_length
-from ase_pso.potential.formulas.forms import compile_form
+from ase_pso.potential.formulas.forms import compile_formula
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms.term import Function
 
@@ -19,7 +19,7 @@ _FORM = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p,
 def tabulated(function: Function, values: Mapping[str, float], x: Floats) -> Floats:
     """Return f and f′ from the calculator's code. At its cutoff, f has its value from inside."""
     formula, constants = function.with_end()
-    form, known = compile_form(formula, function.variables, order=1), {**values, **constants}
+    form, known = compile_formula(formula, function.variables, order=1), {**values, **constants}
     parameters = np.array([*(known[name] for name in form.parameters), *function.data, 0.0])
     x = np.where(x == 0, NO_DENSITY, x)
     if function.cutoff is not None:

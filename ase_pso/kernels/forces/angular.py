@@ -22,7 +22,7 @@ KIND, ADDRESS, OFFSET, FIRST, SECOND, COUNT = range(6)
 TRIPLET_ROW, BOND_ROW = first_column(3), first_column(2)
 
 
-class Arms(NamedTuple):
+class FullNeighborList(NamedTuple):
     """Lists of arms, one after another, each ordered by the atom that the arms start from."""
 
     start_ln: Ints  # for each list, where each atom's arms start, and where the last end
@@ -37,7 +37,7 @@ class Plan(NamedTuple):
     own_sk: Ints  # for ZETA_SLOPES: the column of z's form for each of these, or 0 if it has none
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """The results, and room to work. Results are added to what is there."""
 
     energy_cn: Floats
@@ -52,7 +52,9 @@ class Room(NamedTuple):
 
 
 @helper
-def next_triplets(arms: Arms, second: int, once: bool, reach: float, last: int, room: Room) -> int:
+def next_triplets(
+    arms: FullNeighborList, second: int, once: bool, reach: float, last: int, room: Workspace
+) -> int:
     """Fill the room with the next block of triplets, and return how many there are.
 
     The first arm runs from ``room.cursor`` up to ``last``. The other is from the list ``second``,
@@ -78,7 +80,12 @@ def next_triplets(arms: Arms, second: int, once: bool, reach: float, last: int, 
 
 @helper
 def run_plan(
-    plan: Plan, parameters: Floats, reach_s: Floats, arms: Arms, room: Room, slopes: bool
+    plan: Plan,
+    parameters: Floats,
+    reach_s: Floats,
+    arms: FullNeighborList,
+    room: Workspace,
+    slopes: bool,
 ) -> None:
     """Add the energies to ``room.energy_cn``, and with ``slopes`` the gradient to ``pull_ca4``."""
     for s, step in enumerate(plan.passes):
@@ -102,7 +109,14 @@ def run_plan(
 
 @helper
 def _add_triplets(
-    kind: int, k: int, c: int, own: int, count: int, arms: Arms, room: Room, slopes: bool
+    kind: int,
+    k: int,
+    c: int,
+    own: int,
+    count: int,
+    arms: FullNeighborList,
+    room: Workspace,
+    slopes: bool,
 ) -> None:
     """Add column k of a block of triplets to column c of the results."""
     rows, p_t, q_t, v = room.rows, room.ends_2t[0], room.ends_2t[1], arms.vector_a4
@@ -150,8 +164,8 @@ def _bonds(
     parameters: Floats,
     columns: Ints,
     reach: float,
-    arms: Arms,
-    room: Room,
+    arms: FullNeighborList,
+    room: Workspace,
     slopes: bool,
 ) -> None:
     """Add F(r, ζ), and put the columns of ∂F/∂ζ in the place of those of ζ."""
@@ -183,7 +197,7 @@ def _bonds(
 
 @helper
 def spread(
-    arms: Arms, pull_a4: Floats, gradient_n3: Floats, frame_n: Ints, virial_f6: Floats
+    arms: FullNeighborList, pull_a4: Floats, gradient_n3: Floats, frame_n: Ints, virial_f6: Floats
 ) -> None:
     """Move the gradient from the arms to the atoms, and add the virial unless that is empty."""
     v = arms.vector_a4
@@ -221,8 +235,8 @@ class Angular(NamedTuple):
     groups_tg2: Ints  # the groups of pairs, as each thread has listed them
     centres: Ints  # (first, last) of the atoms whose arms these are
     found_p: Ints  # room for the pairs within reach
-    arms: Arms
-    room: Room
+    arms: FullNeighborList
+    room: Workspace
     frame_n: Ints  # zeros
     virial_f6: Floats
 
@@ -274,7 +288,7 @@ def _vector(x_n3: Floats, i: int, j: int, images: Floats, image: int) -> tuple[f
 
 
 @helper
-def _put_arm(arms: Arms, a: int, i: int, j: int, vector: tuple[float, ...]) -> None:
+def _put_arm(arms: FullNeighborList, a: int, i: int, j: int, vector: tuple[float, ...]) -> None:
     arms.i_a[a], arms.j_a[a] = i, j
     for k in range(4):
         arms.vector_a4[a, k] = vector[k]

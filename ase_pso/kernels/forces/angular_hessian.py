@@ -11,7 +11,7 @@ from ase_pso.kernels.forces.angular import (
     TRIPLETS,
     ZETA_SLOPES,
     Angular,
-    Arms,
+    FullNeighborList,
     next_triplets,
 )
 from ase_pso.kernels.forces.evaluation import System, add_angular
@@ -70,7 +70,9 @@ def add_angular_hessian(system: System, angular: Angular, hessian: Floats, work:
 
 
 @helper
-def _add_between(hessian: Floats, arms: Arms, p: int, a: int, q: int, b: int, part: float) -> None:
+def _add_between(
+    hessian: Floats, arms: FullNeighborList, p: int, a: int, q: int, b: int, part: float
+) -> None:
     """Add the second derivative by component a of arm p and component b of arm q."""
     i, j, k = 3 * arms.i_a[p], 3 * arms.j_a[p], 3 * arms.j_a[q]
     hessian[j + a, k + b] += part

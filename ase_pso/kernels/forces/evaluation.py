@@ -8,13 +8,13 @@ from ase_pso.kernels.forces.angular import Angular, list_arms, run_plan, spread
 from ase_pso.kernels.forces.charges import Charges, equilibrate
 from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, SLOPE, VALUE, call_form
 from ase_pso.kernels.runtime.jit import helper, kernel, variable
-from ase_pso.kernels.runtime.simd import LANES, Lanes, filled, leading, load, store, summed
+from ase_pso.kernels.runtime.simd import LANES, SimdVector, filled, leading, load, store, summed
 
 
 class System(NamedTuple):
     """A potential and a neighbour list as flat arrays, with room to work.
 
-    Ghost sites follow the real atoms in ``x_n3``, ``gradient_n3`` and ``energy_n``. In the tables,
+    Virtual sites follow the real atoms in ``x_n3``, ``gradient_n3`` and ``energy_n``. In the tables,
     ``address`` is a compiled form, whose parameters start at ``constants[offset]``, and it acts on
     the pairs from ``first`` up to ``last``.
     """
@@ -28,7 +28,7 @@ class System(NamedTuple):
     embeddings: Ints  # rows (address, offset, first, last), which index `embedded`
     embedded: Ints  # atoms
     ghosts: Ints  # rows (number of ligands, centre, ligands...)
-    ghost_distances: Floats
+    site_distances: Floats
     i_p: Ints
     j_p: Ints
     image_p: Ints  # rows of `images`
@@ -334,7 +334,7 @@ def _scatter_runs(system: System, start: int, count: int) -> None:
 
 
 @helper
-def _add_leading(total: Floats, at: int, values: Lanes, count: int) -> Lanes:
+def _add_leading(total: Floats, at: int, values: SimdVector, count: int) -> SimdVector:
     """Add the first ``count`` lanes to total[at:], and return them."""
     values = leading(values, count)
     store(total, at, load(total, at) + values)
@@ -405,7 +405,7 @@ def _axis(x_n3: Floats, ghost: Ints) -> tuple[Vector, float]:
 
 @kernel
 def put_sites(system: System) -> None:
-    """Place the ghost sites, from Python."""
+    """Place the virtual sites, from Python."""
     place_sites(system)
 
 
@@ -416,7 +416,7 @@ def place_sites(system: System) -> None:
     for g, ghost in enumerate(system.ghosts):
         u, _ = _axis(x_n3, ghost)
         for k in range(3):
-            x_n3[real + g, k] = x_n3[ghost[1], k] + system.ghost_distances[g] * u[k]
+            x_n3[real + g, k] = x_n3[ghost[1], k] + system.site_distances[g] * u[k]
     if len(system.run_p):
         for k in range(3):
             for n in range(len(x_n3)):
@@ -429,7 +429,7 @@ def spread_ghosts(system: System, want_energies: bool) -> None:
     total_n3, real = system.gradient_n3, len(system.x_n3) - len(system.ghosts)
     for g, ghost in enumerate(system.ghosts):
         u, length = _axis(system.x_n3, ghost)
-        z = system.ghost_distances[g]
+        z = system.site_distances[g]
         x, y, w = total_n3[real + g, 0], total_n3[real + g, 1], total_n3[real + g, 2]
         along = x * u[0] + y * u[1] + w * u[2]
         add_vector(total_n3, ghost[1], x, y, w)

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from ase_pso.arrays import Floats, Ints
-from ase_pso.kernels.forces.angular import Arms, Plan, Room, run_plan, spread
+from ase_pso.kernels.forces.angular import FullNeighborList, Plan, Workspace, run_plan, spread
 from ase_pso.kernels.forces.evaluation import (
     Vector,
     add_outer,
@@ -50,7 +50,7 @@ class Pairs(NamedTuple):
 
 
 class Axes(NamedTuple):
-    """The molecules that carry one ghost site. There are none for an end that is a real atom."""
+    """The molecules that carry one virtual site. There are none for an end that is a real atom."""
 
     molecule_n: Ints  # of each centre atom
     members: Ints  # rows (number of ligands, centre, ligands...)
@@ -214,9 +214,9 @@ def add_angular_terms(
     parameters_bk: Floats,
     reach_bs: Floats,
     used: Ints,
-    arms: Arms,
+    arms: FullNeighborList,
     frame_n: Ints,
-    room: Room,
+    room: Workspace,
     out: Columns,
 ) -> None:
     """Add all three-body and bond-order terms, which feed the columns ``used``."""

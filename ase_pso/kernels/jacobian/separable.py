@@ -11,10 +11,10 @@ A pack's values and slopes are those of g on the first arms, and its weights are
 from typing import NamedTuple
 
 from ase_pso.arrays import Floats, Ints
-from ase_pso.kernels.forces.angular import Arms
+from ase_pso.kernels.forces.angular import FullNeighborList
 from ase_pso.kernels.jacobian.columns import Call, Columns
 from ase_pso.kernels.runtime.batches import (
-    Pack,
+    FunctionBatch,
     add_to_atom,
     add_to_row,
     drain_sums,
@@ -23,9 +23,9 @@ from ase_pso.kernels.runtime.batches import (
 )
 from ase_pso.kernels.runtime.calling import BLOCK, FIRST_COLUMN, call_form
 from ase_pso.kernels.runtime.jit import helper, kernel
-from ase_pso.kernels.runtime.simd import LANES, Lanes, filled, flat
+from ase_pso.kernels.runtime.simd import LANES, SimdVector, filled, flat
 
-Moments = tuple[Lanes, ...]  # of 1, x, y, z, xx, yy, zz, yz, xz and xy
+Moments = tuple[SimdVector, ...]  # of 1, x, y, z, xx, yy, zz, yz, xz and xy
 
 
 class Side(NamedTuple):
@@ -51,7 +51,7 @@ def arm_columns(form: Call, r_a: Floats, reach_b: Floats, found_bka: Floats) -> 
 
 
 @helper
-def _with_arm(m: Moments, h: Lanes, v: Floats) -> Moments:
+def _with_arm(m: Moments, h: SimdVector, v: Floats) -> Moments:
     x, y, z = v[0] * h, v[1] * h, v[2] * h
     first = m[0] + h, m[1] + x, m[2] + y, m[3] + z
     squares = m[4] + v[0] * x, m[5] + v[1] * y, m[6] + v[2] * z
@@ -59,7 +59,15 @@ def _with_arm(m: Moments, h: Lanes, v: Floats) -> Moments:
 
 
 @helper
-def _meet(pack: Pack, powers: Floats, m: Moments, arms: Arms, a: int, own: int, frame: int) -> None:
+def _meet(
+    pack: FunctionBatch,
+    powers: Floats,
+    m: Moments,
+    arms: FullNeighborList,
+    a: int,
+    own: int,
+    frame: int,
+) -> None:
     """Add what arm a, which is row ``own`` of the pack, gets from the arms that make up m."""
     v = flat(arms.vector_a4)
     x, y, z, r = v[4 * a], v[4 * a + 1], v[4 * a + 2], v[4 * a + 3]
@@ -86,7 +94,13 @@ def _meet(pack: Pack, powers: Floats, m: Moments, arms: Arms, a: int, own: int, 
 
 @helper
 def _sweep(
-    pack: Pack, powers: Floats, arms: Arms, first: int, second: int, reach: float, frame_n: Ints
+    pack: FunctionBatch,
+    powers: Floats,
+    arms: FullNeighborList,
+    first: int,
+    second: int,
+    reach: float,
+    frame_n: Ints,
 ) -> None:
     v, zero = arms.vector_a4, filled(0.0)
     own_n, other_n = arms.start_ln[first], arms.start_ln[second]
@@ -112,9 +126,9 @@ def add_products(
     first: Side,
     second: Side,
     reach_b: Floats,
-    arms: Arms,
+    arms: FullNeighborList,
     frame_n: Ints,
-    pack: Pack,
+    pack: FunctionBatch,
     powers: Floats,
     out: Columns,
 ) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from ase_pso.arrays import Floats, Ints
 from ase_pso.kernels.jacobian.columns import Call, Columns, Pairs
 from ase_pso.kernels.runtime.batches import (
-    Pack,
+    FunctionBatch,
     add_to_atom,
     add_to_row,
     drain,
@@ -23,7 +23,7 @@ from ase_pso.kernels.runtime.batches import (
 )
 from ase_pso.kernels.runtime.calling import BLOCK, FIRST_COLUMN, call_form
 from ase_pso.kernels.runtime.jit import helper, kernel, variable
-from ase_pso.kernels.runtime.simd import LANES, Lanes, filled, flat, load, store
+from ase_pso.kernels.runtime.simd import LANES, SimdVector, filled, flat, load, store
 
 _INTERVALS = BLOCK // 4
 _POINTS = (1 - np.cos(np.pi * np.arange(1, 8, 2) / 8)) / 2
@@ -68,7 +68,7 @@ def _to_powers(table: Floats) -> None:
 
 
 @helper
-def _look_up(table: Floats, mesh: Mesh, p: int) -> Lanes:
+def _look_up(table: Floats, mesh: Mesh, p: int) -> SimdVector:
     at, t = _ROW * flat(mesh.interval_p)[p], np.float64(flat(mesh.share_p)[p])
     inner = load(table, at + 2 * LANES) + t * load(table, at + 3 * LANES)
     return load(table, at) + t * (load(table, at + LANES) + t * inner)
@@ -89,7 +89,7 @@ def _sum_values(table: Floats, mesh: Mesh, first_p: Ints, second_p: Ints, total_
 
 
 @helper
-def _sum_energies(pack: Pack, pairs: Pairs, mesh: Mesh) -> None:
+def _sum_energies(pack: FunctionBatch, pairs: Pairs, mesh: Mesh) -> None:
     if not len(mesh.moments_fk):
         _sum_values(pack.values, mesh, pairs.frame_p, pairs.frame_p[:0], pack.energy_fl)
     for f in range(len(mesh.moments_fk)):
@@ -101,13 +101,15 @@ def _sum_energies(pack: Pack, pairs: Pairs, mesh: Mesh) -> None:
 
 
 @helper
-def _slope(pack: Pack, mesh: Mesh, p: int, own: Lanes, j: int, weighted: bool) -> Lanes:
+def _slope(
+    pack: FunctionBatch, mesh: Mesh, p: int, own: SimdVector, j: int, weighted: bool
+) -> SimdVector:
     slope = _look_up(pack.slopes, mesh, p)
     return (own + get_row(pack.weights, j)) * slope if weighted else slope
 
 
 @helper
-def _sum_gradient(pack: Pack, pairs: Pairs, mesh: Mesh, weighted: bool) -> None:
+def _sum_gradient(pack: FunctionBatch, pairs: Pairs, mesh: Mesh, weighted: bool) -> None:
     i_p, j_p, size, p = flat(pairs.i_p), flat(pairs.j_p), len(pairs.i_p), 0
     ux, uy, uz = flat(pairs.unit_3p[0]), flat(pairs.unit_3p[1]), flat(pairs.unit_3p[2])
     while p < size:
@@ -123,7 +125,7 @@ def _sum_gradient(pack: Pack, pairs: Pairs, mesh: Mesh, weighted: bool) -> None:
 
 
 @helper
-def _sum_virial(pack: Pack, pairs: Pairs, mesh: Mesh, weighted: bool) -> None:
+def _sum_virial(pack: FunctionBatch, pairs: Pairs, mesh: Mesh, weighted: bool) -> None:
     u, p = pairs.unit_3p, 0
     while p < len(pairs.r_p):
         f = pairs.frame_p[p]
@@ -140,7 +142,7 @@ def _sum_virial(pack: Pack, pairs: Pairs, mesh: Mesh, weighted: bool) -> None:
 
 @helper
 def _add_slopes(
-    pack: Pack, lanes: int, pairs: Pairs, mesh: Mesh, weighted: bool, out: Columns
+    pack: FunctionBatch, lanes: int, pairs: Pairs, mesh: Mesh, weighted: bool, out: Columns
 ) -> None:
     """Add the gradient and virial of dE/dr: the slope, times the weights of both atoms if asked."""
     _to_powers(pack.slopes)
@@ -152,7 +154,7 @@ def _add_slopes(
 
 
 @helper
-def _fill(pack: Pack, form: Call, mesh: Mesh, first: int) -> int:
+def _fill(pack: FunctionBatch, form: Call, mesh: Mesh, first: int) -> int:
     """Take the next columns of the candidates, counted through. Return how many there were."""
     width = len(form.columns)
     lanes = min(LANES, len(form.parameters_bk) * width - first)
@@ -168,7 +170,7 @@ def _fill(pack: Pack, form: Call, mesh: Mesh, first: int) -> int:
 
 
 @kernel
-def add_pairs(form: Call, pairs: Pairs, mesh: Mesh, pack: Pack, out: Columns) -> None:
+def add_pairs(form: Call, pairs: Pairs, mesh: Mesh, pack: FunctionBatch, out: Columns) -> None:
     for first in range(0, len(form.parameters_bk) * len(form.columns), LANES):
         lanes = _fill(pack, form, mesh, first)
         _sum_energies(pack, pairs, mesh)
@@ -177,7 +179,12 @@ def add_pairs(form: Call, pairs: Pairs, mesh: Mesh, pack: Pack, out: Columns) ->
 
 @kernel
 def add_densities(
-    form: Call, pairs: Pairs, mesh: Mesh, ends: tuple[bool, bool], pack: Pack, rho_bcn: Floats
+    form: Call,
+    pairs: Pairs,
+    mesh: Mesh,
+    ends: tuple[bool, bool],
+    pack: FunctionBatch,
+    rho_bcn: Floats,
 ) -> None:
     first_p = pairs.i_p if ends[0] else pairs.j_p
     second_p = pairs.j_p[: len(first_p) * (ends[0] and ends[1])]
@@ -195,7 +202,7 @@ def add_density_slopes(
     pairs: Pairs,
     mesh: Mesh,
     weights: tuple[Floats, Floats],
-    pack: Pack,
+    pack: FunctionBatch,
     out: Columns,
 ) -> None:
     """``form`` is that of ψ, and ``weights`` are the columns of F′, and F′ itself.

@@ -12,10 +12,10 @@ import numpy as np
 from ase_pso.arrays import Floats, Ints
 from ase_pso.kernels.jacobian.columns import Columns
 from ase_pso.kernels.runtime.jit import helper
-from ase_pso.kernels.runtime.simd import LANES, Lanes, aligned_zeros, filled, flat, load, store
+from ase_pso.kernels.runtime.simd import LANES, SimdVector, aligned_zeros, filled, flat, load, store
 
 
-class Pack(NamedTuple):
+class FunctionBatch(NamedTuple):
     """The functions, and the sums of what they give. The last axis of an array is the lane."""
 
     owner_l2: Ints  # the candidate and the column
@@ -27,26 +27,26 @@ class Pack(NamedTuple):
     virial_fl: Floats  # six for each frame
 
 
-def pack_for(out: Columns, values: int, weights: int) -> Pack:
+def batch_for(out: Columns, values: int, weights: int) -> FunctionBatch:
     """Return a pack that adds to ``out``, with so many rows of values and slopes, and weights."""
     sums = out.energy_bcf.shape[2], 3 * out.gradient_bcn3.shape[2], 6 * out.virial_bcf6.shape[2]
     ends = list(accumulate((values, values, weights, *sums), initial=0))
     room = aligned_zeros(ends[-1], LANES)
-    return Pack(np.zeros((LANES, 2), np.int64), *(room[a:b] for a, b in pairwise(ends)))
+    return FunctionBatch(np.zeros((LANES, 2), np.int64), *(room[a:b] for a, b in pairwise(ends)))
 
 
 @helper
-def get_row(array_nl: Floats, n: int) -> Lanes:
+def get_row(array_nl: Floats, n: int) -> SimdVector:
     return load(array_nl, LANES * n)
 
 
 @helper
-def add_to_row(total_nl: Floats, n: int, values: Lanes) -> None:
+def add_to_row(total_nl: Floats, n: int, values: SimdVector) -> None:
     store(total_nl, LANES * n, load(total_nl, LANES * n) + values)
 
 
 @helper
-def add_to_atom(pack: Pack, n: int, x: Lanes, y: Lanes, z: Lanes) -> None:
+def add_to_atom(pack: FunctionBatch, n: int, x: SimdVector, y: SimdVector, z: SimdVector) -> None:
     add_to_row(pack.gradient_nl, 3 * n, x)
     add_to_row(pack.gradient_nl, 3 * n + 1, y)
     add_to_row(pack.gradient_nl, 3 * n + 2, z)
@@ -60,7 +60,7 @@ def put_lane(target_nl: Floats, lane: int, source: Floats) -> None:
 
 
 @helper
-def drain(source_nl: Floats, pack: Pack, lanes: int, target_bc: Floats) -> None:
+def drain(source_nl: Floats, pack: FunctionBatch, lanes: int, target_bc: Floats) -> None:
     """Add each of the first lanes to its owner, and clear them all."""
     source = flat(source_nl)
     # By pieces that stay in the first-level cache while every lane is read.
@@ -75,7 +75,7 @@ def drain(source_nl: Floats, pack: Pack, lanes: int, target_bc: Floats) -> None:
 
 
 @helper
-def drain_sums(pack: Pack, lanes: int, out: Columns) -> None:
+def drain_sums(pack: FunctionBatch, lanes: int, out: Columns) -> None:
     drain(pack.energy_fl, pack, lanes, out.energy_bcf)
     drain(pack.gradient_nl, pack, lanes, out.gradient_bcn3)
     drain(pack.virial_fl, pack, lanes, out.virial_bcf6)

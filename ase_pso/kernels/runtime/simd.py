@@ -15,7 +15,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from ase_pso.arrays import Floats
 
 LANES = 8
-Lanes = Any  # for annotations
+SimdVector = Any  # for annotations
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
@@ -23,7 +23,7 @@ class _LanesType(types.Type):
     pass
 
 
-_LANES = _LanesType("Lanes")
+_LANES = _LanesType("SimdVector")
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 

@@ -35,19 +35,19 @@ _loaded: dict[str, Any] = {}
 _lock = threading.Lock()
 
 
-class Form(NamedTuple):
+class CompiledFormula(NamedTuple):
     address: int
     parameters: tuple[str, ...]  # in the order in which the compiled code reads them
 
 
-def compile_form(
+def compile_formula(
     formula: Formula,
     variables: Sequence[str],
     *,
     order: int = 0,
     columns: Sequence[str | None] = (None,),
     column_slopes: bool = False,
-) -> Form:
+) -> CompiledFormula:
     """Compile f(``variables``); ``kernels.runtime.calling`` describes the rows that it fills.
 
     ``order`` is the highest derivative of f itself by the variables: 0, 1 or 2. Each of ``columns``
@@ -60,7 +60,7 @@ def compile_form(
     with _lock:
         if name not in _loaded:
             _loaded[name] = _compiled(name, request)
-    return Form(_loaded[name].address, request.parameters)
+    return CompiledFormula(_loaded[name].address, request.parameters)
 
 
 def check_size(

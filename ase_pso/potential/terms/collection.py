@@ -64,7 +64,7 @@ class Terms:
 
     Attributes:
         species: The elements.
-        hosts: The molecule of each ghost site.
+        hosts: The molecule of each virtual site.
         reach: For each group of pairs that a term needs, the longest cutoff (inf for none).
         arms: The same for each centre and neighbour that an angular term needs.
         charges: The charge equilibration, if there is one.
@@ -138,7 +138,7 @@ class Terms:
         return iter(self._terms)
 
     def element(self, label: str) -> str:
-        """Return the element itself, or for a ghost site the centre that it hangs on."""
+        """Return the element itself, or for a virtual site the centre that it hangs on."""
         return self.hosts[label].centre if label in self.hosts else label.lstrip(OWN)
 
     def joins(self, molecule: Molecule) -> bool:

@@ -1,4 +1,4 @@
-"""Rigid molecules and their ghost sites."""
+"""Rigid molecules and their virtual sites."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -15,13 +15,13 @@ class Molecule(Term):
     """Declares that two elements form molecules AXₙ, such as HF, H₂O or NH₃.
 
     It has no energy of its own. Bond and Angle terms give it a shape, or ASE's constraints do.
-    Other terms skip the pairs inside a molecule, and Pair terms can act on its ghost sites.
+    Other terms skip the pairs inside a molecule, and Pair terms can act on its virtual sites.
 
     Args:
         centre, ligand, count: ``"O", "H", 2`` for water. Every atom of these elements must belong
             to such a molecule. Each ligand goes to the nearest centre, whatever the atom order,
             unless the atoms have an array ``molecule`` or ``mol-id``.
-        sites: Ghost sites by name, each a formula for its distance from the centre, towards the
+        sites: Virtual sites by name, each a formula for its distance from the centre, towards the
             mean position of the ligands. A ghost passes its force on to the real atoms.
         radius: No bond is longer, and no ghost further from the centre. By default 1.35 times the
             sum of the covalent radii.
@@ -55,7 +55,7 @@ class Molecule(Term):
         for name in self.sites:
             if not isinstance(name, str) or not name.isidentifier() or name in atomic_numbers:
                 raise InputError(
-                    f"{name!r} cannot name a ghost site; use a word that is no element"
+                    f"{name!r} cannot name a virtual site; use a word that is no element"
                 )
         self.functions()
 

@@ -15,7 +15,7 @@ class Pair(Term):
     """E = Σ φ(r), once for each pair of the two species.
 
     Args:
-        species: Two elements or ghost sites. Pairs inside one Molecule do not count.
+        species: Two elements or virtual sites. Pairs inside one Molecule do not count.
         formula: φ, in ``r`` and parameters.
         cutoff: A radius or a Cutoff. With None all pairs count, which rules out periodic cells.
         table: What the formula calls as ``table(r)``: ``{"step": ..., "values": [...]}``.

@@ -25,7 +25,7 @@ def _fresh(names: Iterable[str], taken: Iterable[str]) -> dict[str, str]:
 def added(
     first: tuple[Terms, Parameters], second: tuple[Terms, Parameters]
 ) -> tuple[Terms, Parameters]:
-    """Return the sum. Parameters and ghost sites of the second are renamed where they clash."""
+    """Return the sum. Parameters and virtual sites of the second are renamed where they clash."""
     names, sites = _fresh(second[1], first[1]), _fresh(second[0].hosts, first[0].hosts)
     terms: list[Term] = list(first[0])
     for term in (term.renamed(names, sites) for term in second[0]):

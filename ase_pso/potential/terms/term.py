@@ -21,7 +21,7 @@ class Function(NamedTuple):
     title: str
     formula: Formula
     variables: tuple[str, ...]  # none for a formula of parameters alone
-    labels: tuple[str, ...]  # the elements or ghost sites that it acts on, the centre first
+    labels: tuple[str, ...]  # the elements or virtual sites that it acts on, the centre first
     cutoff: Cutoff | None = None
     is_energy: bool = False  # whether its values add straight to the energy
     table: Table | None = None
@@ -78,14 +78,14 @@ class Term(ABC):
 
     @abstractmethod
     def renamed(self, parameters: Mapping[str, str], sites: Mapping[str, str]) -> "Term":
-        """Return the term with some parameters and ghost sites under new names."""
+        """Return the term with some parameters and virtual sites under new names."""
 
     def groups(self) -> dict[tuple[str, str], float]:
         """Return the pairs of elements that it needs beside those of its functions, and how far."""
         return {}
 
     def labels(self) -> set[str]:
-        """Return the elements and ghost sites that the term mentions."""
+        """Return the elements and virtual sites that the term mentions."""
         return {label.lstrip(OWN) for function in self.functions() for label in function.labels}
 
     def todict(self) -> dict[str, Any]:
