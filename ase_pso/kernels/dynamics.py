@@ -16,16 +16,19 @@ from ase_pso.kernels.runtime.jit import helper, kernel, variable
 from ase_pso.kernels.runtime.simd import flat
 
 DONE, FULL, UNSTABLE = range(3)
-# The entries of Motion.numbers. KEPT is the share of a velocity that outlasts a step. A coordinate
-# moves by at most CAP in a step, and a step of more than WILD ends the run.
+# The entries of Motion.numbers. KEPT is the fraction of a velocity that remains after the friction
+# of one step. A coordinate moves by at most CAP in a step, and a step of more than WILD ends the
+# run.
 STEP, KEPT, CAP, WILD, SKIN, ENERGY, TAKEN = range(7)
 
 
 class Motion(NamedTuple):
+    """The state of a Langevin dynamics run, with its workspace."""
+
     velocity: Floats
     gradient: Floats
     lightness: Floats  # one over the mass
-    kick: Floats  # the spread of the velocity that the thermostat adds in a step
+    kick: Floats  # the standard deviation of the velocity that the thermostat adds in a step
     step: Floats
     base_n3: Floats
     listed_s3: Floats  # where the sites were when the pairs were listed
@@ -35,7 +38,10 @@ class Motion(NamedTuple):
 
 @helper
 def _predict_charges(charges: Charges | None, past_3n: Floats) -> None:
-    """Start the solve on the parabola through the last three results."""
+    """Predict the charges by quadratic extrapolation from the last three steps.
+
+    The prediction is the starting guess of the charge equilibration.
+    """
     if charges is None:
         return
     q_n = charges.q_n
@@ -46,22 +52,23 @@ def _predict_charges(charges: Charges | None, past_3n: Floats) -> None:
 
 @kernel
 def advance(system: System, grid: Grid, frame: Frame, motion: Motion, noise_tk: Floats) -> int:
-    """Take a step for each row of normal numbers, from the gradient that ``motion`` holds.
+    """Take one BAOAB step for each row of normally distributed numbers in ``noise_tk``.
 
-    After FULL, the last step is half done: it lacks its new gradient and its second kick. After
-    UNSTABLE, the positions are those at which the forces went wild.
+    The first step uses the gradient that ``motion`` holds. The status FULL means that the neighbour
+    list overflowed. The last step is then half done: it lacks its new gradient and its second
+    velocity update. After UNSTABLE, the positions are those at which the forces diverged.
     """
     v, g, numbers, step = motion.velocity, motion.gradient, motion.numbers, motion.step
     half, kept, cap, x_s3 = 0.5 * numbers[STEP], numbers[KEPT], numbers[CAP], system.x_n3
     for t in range(len(noise_tk)):
-        noise, wild = noise_tk[t], 0
+        noise, too_long = noise_tk[t], 0
         for k in range(len(v)):
             before = min(max(v[k] - half * g[k] * motion.lightness[k], -cap / half), cap / half)
             v[k] = kept * before + motion.kick[k] * noise[k]
             step[k] = half * (before + v[k])
         for k in range(len(v)):
-            wild += abs(step[k]) > numbers[WILD]
-        if wild:
+            too_long += abs(step[k]) > numbers[WILD]
+        if too_long:
             return UNSTABLE
         _copy(motion.base_n3, x_s3)
         displace(frame, motion.base_n3, step, x_s3)

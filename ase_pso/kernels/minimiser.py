@@ -1,4 +1,4 @@
-"""L-BFGS on atoms and rigid molecules.
+"""An L-BFGS minimiser for atoms and rigid molecules.
 
 The minimiser asks for one gradient at a time, so a compiled loop can feed it from our potentials
 and a Python loop from any calculator, and both follow the same path.
@@ -27,21 +27,24 @@ _MEMORY = 12
 
 
 class Frame(NamedTuple):
-    """Which atoms move together. Molecules are the first bodies; the others are single atoms."""
+    """The division of the atoms into rigid bodies.
+
+    Molecules are the first bodies, and the others are single atoms.
+    """
 
     body_n: Ints
-    share_n: Floats  # of its body's mass
-    centre_m3: Floats  # room for the molecules' centres of mass
+    share_n: Floats  # each atom's fraction of its body's mass
+    centre_m3: Floats  # workspace for the molecules' centres of mass
     size: int  # the number of coordinates
 
 
 class Minimiser(NamedTuple):
-    """The state of a quench. Vectors of coordinates are padded with zeros."""
+    """The state of an L-BFGS minimisation. Vectors of coordinates are padded with zeros."""
 
     x_n3: Floats  # where the next gradient is wanted
     base_n3: Floats  # the lowest point so far
     vectors: Floats
-    steps: Floats  # the last steps, in a ring
+    steps: Floats  # the last steps, in a ring buffer
     changes: Floats  # of the gradient over those steps
     weights: Floats  # (2, memory)
     numbers: Floats
@@ -62,14 +65,14 @@ def new_minimiser(x_n3: Floats, frame: Frame) -> Minimiser:
 
 
 class AllPairs(NamedTuple):
-    """Every pair of a cluster, from which the near ones are picked as it moves."""
+    """All pairs of a cluster, from which its neighbour list is selected as it moves."""
 
     groups: Ints
     i_p: Ints
     j_p: Ints
     radii: Floats  # for each group: its cutoff plus the skin
-    skin: float  # infinite if no picking is needed
-    listed_n3: Floats  # where the sites were at the last picking
+    skin: float  # infinite if the neighbour list never needs renewing
+    listed_n3: Floats  # where the sites were when the neighbour list was last renewed
 
 
 @helper
@@ -77,9 +80,13 @@ def _find_centres(frame: Frame, x_n3: Floats) -> None:
     frame.centre_m3[:] = 0.0
     for n, body in enumerate(frame.body_n):
         if body < len(frame.centre_m3):
-            share = frame.share_n[n]
+            mass_fraction = frame.share_n[n]
             add_vector(
-                frame.centre_m3, body, share * x_n3[n, 0], share * x_n3[n, 1], share * x_n3[n, 2]
+                frame.centre_m3,
+                body,
+                mass_fraction * x_n3[n, 0],
+                mass_fraction * x_n3[n, 1],
+                mass_fraction * x_n3[n, 2],
             )
 
 
@@ -99,11 +106,15 @@ def displace(frame: Frame, base_n3: Floats, step: Floats, x_n3: Floats) -> None:
         if body < molecules:
             at = len(step) - 3 * (molecules - body)
             turn, centre = (step[at], step[at + 1], step[at + 2]), row(frame.centre_m3, body)
-            arm = (base_n3[n, 0] - centre[0], base_n3[n, 1] - centre[1], base_n3[n, 2] - centre[2])
+            lever = (
+                base_n3[n, 0] - centre[0],
+                base_n3[n, 1] - centre[1],
+                base_n3[n, 2] - centre[2],
+            )
             # Rodrigues's formula, in half angles so that small turns lose no precision.
             half = 0.5 * math.sqrt(dot(turn, turn)) + 1e-150
             ratio = math.sin(half) / half
-            first = cross(turn, arm)
+            first = cross(turn, lever)
             second = cross(turn, first)
             for k in range(3):
                 x_n3[n, k] += ratio * (math.cos(half) * first[k] + 0.5 * ratio * second[k])
@@ -111,7 +122,7 @@ def displace(frame: Frame, base_n3: Floats, step: Floats, x_n3: Floats) -> None:
 
 @kernel
 def reduce_gradient(frame: Frame, x_n3: Floats, gradient_n3: Floats, gradient: Floats) -> None:
-    """Turn the gradient on atoms into that on bodies: minus the forces and torques."""
+    """Convert the gradient on atoms into that on rigid bodies: minus the forces and torques."""
     molecules = len(frame.centre_m3)
     if not molecules:
         source = flat(gradient_n3)
@@ -125,8 +136,8 @@ def reduce_gradient(frame: Frame, x_n3: Floats, gradient_n3: Floats, gradient: F
             gradient[3 * body + k] += gradient_n3[n, k]
         if body < molecules:
             centre = row(frame.centre_m3, body)
-            arm = (x_n3[n, 0] - centre[0], x_n3[n, 1] - centre[1], x_n3[n, 2] - centre[2])
-            torque = cross(arm, row(gradient_n3, n))
+            lever = (x_n3[n, 0] - centre[0], x_n3[n, 1] - centre[1], x_n3[n, 2] - centre[2])
+            torque = cross(lever, row(gradient_n3, n))
             for k in range(3):
                 gradient[len(gradient) - 3 * (molecules - body) + k] += torque[k]
 
@@ -141,7 +152,10 @@ def inner(a: Floats, b: Floats) -> float:
 
 @helper
 def _add_then_inner(total: Floats, factor: float, vector: Floats, other: Floats) -> float:
-    """total += factor × vector; return total · other. The length must be a multiple of 16."""
+    """Add ``factor`` times ``vector`` to ``total``, and return the dot product total · other.
+
+    The length must be a multiple of 16.
+    """
     even = odd = filled(0.0)  # two sums, so that each addition need not wait for the one before
     for at in range(0, len(total), 2 * LANES):
         a = load(total, at) + factor * load(vector, at)
@@ -161,7 +175,9 @@ def _copy_rows(target_n3: Floats, source_n3: Floats, count: int) -> None:
 
 @kernel
 def advance(state: Minimiser, frame: Frame, energy: float, gradient_n3: Floats) -> int:
-    """Take the energy and gradient at ``state.x_n3``, and move that to the next point to try.
+    """Take one L-BFGS step from the energy and gradient at ``state.x_n3``.
+
+    That array is then moved to the next point to try.
 
     Before the first call, set TOLERANCE and MAX_STEP in ``state.numbers`` and zero the rest.
     """
@@ -197,7 +213,7 @@ def advance(state: Minimiser, frame: Frame, energy: float, gradient_n3: Floats) 
 
 @helper
 def _remember(state: Minimiser) -> None:
-    """Store the step s and the gradient's change y, and learn each coordinate's stiffness.
+    """Store the step s and the gradient's change y, and update the diagonal Hessian estimate.
 
     The latter is the diagonal update of Gilbert and Lemaréchal, Math. Program. 45, 407 (1989). It
     saves a fifth of the gradients where a surface atom is softer than a buried one.
@@ -239,7 +255,7 @@ def _weighted_square(vector: Floats, weights: Floats) -> float:
 
 @helper
 def _choose_step(state: Minimiser) -> None:
-    """Nocedal's two-loop recursion, then a cap on the largest component."""
+    """Choose the step by Nocedal's two-loop recursion, and cap its largest component."""
     numbers, step, memory = state.numbers, state.vectors[_STEP], len(state.steps)
     s, y, rho, alpha = state.steps, state.changes, state.weights[0], state.weights[1]
     stored = int(numbers[_STORED])
@@ -264,7 +280,7 @@ def _choose_step(state: Minimiser) -> None:
     largest = 1e-300
     for k in range(len(step)):
         largest = abs(step[k]) if abs(step[k]) > largest else largest
-    # Without a memory there is no curvature to go by, and the step is a fixed share of the cap.
+    # Without a memory there is no curvature to go by, and the step is a fixed fraction of the cap.
     scale = numbers[MAX_STEP] / largest * (1.0 if count else 0.5)
     if scale < 1.0 or not count:
         for k in range(len(step)):

@@ -44,13 +44,14 @@ def _frame(first: Vector, second: Vector) -> tuple[Vector, Vector, Vector]:
 
 @kernel
 def isometries(
-    a_n3: Floats, b_n3: Floats, kind_n: Ints, tolerance: float, found: Ints, signs: Floats
+    a_n3: Floats, b_n3: Floats, kind_n: Ints, tolerance: float, permutations: Ints, signs: Floats
 ) -> int:
     """Find the rotations and rotoreflections that take cluster a onto b; return how many.
 
-    Both are centred on the origin. Each is recorded as the atom of b that each atom of a lands on,
-    within ``tolerance``, and as its determinant. The search stops when ``found`` is full. For a
-    linear cluster the result is complete up to rotations about its axis.
+    Both clusters are centred on the origin. Each operation is recorded as a permutation, which
+    gives the atom of b that each atom of a lands on within ``tolerance``, and as its determinant.
+    The search stops when ``permutations`` is full. For a linear cluster the result is complete up
+    to rotations about its axis.
     """
     size = len(a_n3)
     # Two anchors fix an orientation; those with the longest levers fix it best.
@@ -78,10 +79,10 @@ def isometries(
                 continue
             target = _frame(row(b_n3, i), row(b_n3, j))
             for sign in (1.0, -1.0):
-                if _lands(a_n3, b_n3, kind_n, source, target, sign, tolerance, found[count]):
+                if _lands(a_n3, b_n3, kind_n, source, target, sign, tolerance, permutations[count]):
                     signs[count] = sign
                     count += 1
-                    if count == len(found):
+                    if count == len(permutations):
                         return count
     return count
 
@@ -125,10 +126,13 @@ def _lands(
 def contacts(
     x_n3: Floats, body_n: Ints, kind_n: Ints, floor: Floats, link: Floats, queue: Ints
 ) -> tuple[int, int, bool]:
-    """Return two atoms that are closer than their ``floor`` (or −1, −1), and if all are connected.
+    """Check a cluster for overlapping atoms and for connectivity.
+
+    Return two atoms that are closer than their ``floor`` (or −1, −1), and whether all atoms are
+    connected.
 
     Atoms are connected within ``link`` or within one body. Both tables are squared distances by
-    kind. ``queue`` is room for one index for each atom.
+    kind. ``queue`` is workspace for one index for each atom.
     """
     size = len(x_n3)
     for i in range(size):
@@ -154,11 +158,13 @@ def contacts(
 
 @kernel
 def separate(
-    x_n3: Floats, before_n3: Floats, body_n: Ints, kind_n: Ints, gap: Floats, share: float
+    x_n3: Floats, before_n3: Floats, body_n: Ints, kind_n: Ints, gap: Floats, fraction: float
 ) -> None:
-    """Push bodies apart where atoms are nearer than ``share`` of the least distance ``before``.
+    """Push apart bodies whose atoms have come too close.
 
-    ``gap`` brings an upper limit of that squared distance for each two kinds, and is overwritten.
+    Atoms are too close below ``fraction`` of the least distance between their kinds in
+    ``before_n3``. On entry, ``gap`` holds an upper limit of that squared distance for each two
+    kinds. It is overwritten.
     """
     size = len(x_n3)
     for i in range(size):
@@ -175,7 +181,7 @@ def separate(
         for i in range(size):
             for j in range(i):
                 square = squared_distance(row(x_n3, i), row(x_n3, j))
-                least = share * share * gap[kind_n[i], kind_n[j]]
+                least = fraction * fraction * gap[kind_n[i], kind_n[j]]
                 if 0.0 < square < least and body_n[i] != body_n[j]:
                     clear = False
                     # Going a tenth further saves most of the next sweep.
@@ -191,7 +197,9 @@ def separate(
 
 @kernel
 def coordination(points: Floats, x_n3: Floats, length: float, score: Floats) -> None:
-    """Count smoothly the atoms within about ``length`` of each point; −1 where one is on top of it.
+    """Compute a smooth coordination number: the atoms within about ``length`` of each point.
+
+    The result is −1 where an atom overlaps the point.
 
     A point that is exactly an atom does not count itself.
     """
@@ -212,7 +220,7 @@ def _image(matrix: Floats, x: Vector) -> Vector:
 
 @kernel
 def fill_orbits(points: Floats, group: Floats, gap: float, sites: Floats, source: Ints) -> int:
-    """Fill ``sites`` with each point in turn and its images; return how many could be filled.
+    """Fill ``sites`` with each point and its symmetry images, and return the number filled.
 
     A point within ``gap`` of a site is skipped, and one that close to its own image moves onto the
     axis, plane or centre. ``group`` holds the powers of one matrix; ``source`` gets each site's

@@ -1,11 +1,13 @@
-"""Three-body and bond-order terms, for the calculator and for the columns of a fit alike.
+"""Three-body and bond-order terms, for both the calculator and the Jacobian of a fit.
 
-An *arm* leads from an atom to one neighbour. Two arms of one atom make a triplet, which is found
-as it is needed: a stored list would be far larger, and could not follow a fitted cutoff.
+These terms use a full neighbour list, in which each entry is the vector from an atom to one of its
+neighbours. Two entries of the same atom make a triplet. Triplets are generated as they are needed,
+because a stored list would be far larger and could not follow a fitted cutoff.
 
-A *plan* lists passes over the arms. A three-body term is one TRIPLETS pass. A bond order is CLEAR,
-a ZETA pass for each element, BOND, and a ZETA_SLOPES pass for each element. The calculator asks for
-one column, the plain value; ``kernels.jacobian.columns`` describes those of a fit.
+A ``Plan`` lists the passes over the neighbour list. A three-body term is one TRIPLETS pass. A
+bond-order term is CLEAR, a ZETA pass for each element, BOND, and a ZETA_SLOPES pass for each
+element. The calculator asks for one column, the plain value. The columns that a fit asks for are
+described in ``kernels.jacobian.columns``.
 """
 
 import math
@@ -16,65 +18,74 @@ from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, call_form, first_
 from ase_pso.kernels.runtime.jit import helper, variable
 
 TRIPLETS, CLEAR, ZETA, BOND, ZETA_SLOPES = range(5)
-# The entries of a pass. FIRST and SECOND are lists of arms, and COUNT is the number of columns.
+# The entries of a pass. FIRST and SECOND are neighbour lists; COUNT is the number of columns.
 KIND, ADDRESS, OFFSET, FIRST, SECOND, COUNT = range(6)
-# Where the columns start in the output of a form of a triplet, and of a form of r and ζ.
+# The output row at which the columns start, for a formula of a triplet and for one of r and ζ.
 TRIPLET_ROW, BOND_ROW = first_column(3), first_column(2)
 
 
 class FullNeighborList(NamedTuple):
-    """Lists of arms, one after another, each ordered by the atom that the arms start from."""
+    """Full neighbour lists, stored one after another and each sorted by the central atom."""
 
-    start_ln: Ints  # for each list, where each atom's arms start, and where the last end
+    start_ln: Ints  # for each list, where each atom's neighbours start, and where the last end
     i_a: Ints
     j_a: Ints
     vector_a4: Floats  # the direction, then the length
 
 
 class Plan(NamedTuple):
+    """The sequence of passes over the neighbour lists that evaluates the angular terms."""
+
     passes: Ints
     column_sk: Ints  # for each pass, where its columns belong
-    own_sk: Ints  # for ZETA_SLOPES: the column of z's form for each of these, or 0 if it has none
+    # For ZETA_SLOPES: the column of z's formula for each of these, or 0 if it has none.
+    own_sk: Ints
 
 
 class Workspace(NamedTuple):
-    """The results, and room to work. Results are added to what is there."""
+    """The workspace of the angular terms, with their results, which are accumulated."""
 
     energy_cn: Floats
-    # The gradient on each arm: any vector whose part across the arm counts, then dE/dr.
+    # The gradient on each neighbour vector: three components, of which only the part perpendicular
+    # to that vector counts, and then dE/dr.
     pull_ca4: Floats
     zeta_ca: Floats  # ζ, then ∂F/∂ζ in its place
     slope_a: Floats  # ∂F/∂ζ of the whole energy
     cursor: Ints
-    ends_2t: Ints  # the arms of a block of triplets
-    x: Floats  # (3, BLOCK): their variables
+    ends_2t: Ints  # the two neighbour-list entries of each triplet in a block
+    x: Floats  # (3, BLOCK): r₁, r₂ and cos θ of those triplets
     rows: Floats
 
 
 @helper
 def next_triplets(
-    arms: FullNeighborList, second: int, once: bool, reach: float, last: int, room: Workspace
+    neighbours: FullNeighborList,
+    second: int,
+    once: bool,
+    cutoff: float,
+    last: int,
+    workspace: Workspace,
 ) -> int:
-    """Fill the room with the next block of triplets, and return how many there are.
+    """Fill the workspace with the next block of triplets, and return how many there are.
 
-    The first arm runs from ``room.cursor`` up to ``last``. The other is from the list ``second``,
-    and with ``once`` a later one.
+    The first neighbour runs from ``workspace.cursor`` up to ``last``. The second is from the list
+    ``second``. With ``once``, it must come after the first, so that no triplet is counted twice.
     """
-    v, x, start_n = arms.vector_a4, room.x, arms.start_ln[second]
-    p, resume, count = room.cursor[0], room.cursor[1], variable(0)
+    v, x, start_n = neighbours.vector_a4, workspace.x, neighbours.start_ln[second]
+    p, resume, count = workspace.cursor[0], workspace.cursor[1], variable(0)
     while p < last:
-        if v[p, 3] < reach:
-            n = arms.i_a[p]
+        if v[p, 3] < cutoff:
+            n = neighbours.i_a[p]
             for q in range(max(resume, p + 1 if once else start_n[n]), start_n[n + 1]):
                 if count == BLOCK:
-                    room.cursor[0], room.cursor[1] = p, q
+                    workspace.cursor[0], workspace.cursor[1] = p, q
                     return count
-                room.ends_2t[0, count], room.ends_2t[1, count] = p, q
+                workspace.ends_2t[0, count], workspace.ends_2t[1, count] = p, q
                 x[0, count], x[1, count] = v[p, 3], v[q, 3]
                 x[2, count] = v[p, 0] * v[q, 0] + v[p, 1] * v[q, 1] + v[p, 2] * v[q, 2]
-                count += (v[q, 3] < reach) & (q != p)
+                count += (v[q, 3] < cutoff) & (q != p)
         p, resume = p + 1, 0
-    room.cursor[0], room.cursor[1] = p, 0
+    workspace.cursor[0], workspace.cursor[1] = p, 0
     return count
 
 
@@ -82,29 +93,37 @@ def next_triplets(
 def run_plan(
     plan: Plan,
     parameters: Floats,
-    reach_s: Floats,
-    arms: FullNeighborList,
-    room: Workspace,
+    cutoff_s: Floats,
+    neighbours: FullNeighborList,
+    workspace: Workspace,
     slopes: bool,
 ) -> None:
-    """Add the energies to ``room.energy_cn``, and with ``slopes`` the gradient to ``pull_ca4``."""
+    """Evaluate the angular terms by running each pass of the plan.
+
+    The energies are added to ``workspace.energy_cn``. With ``slopes``, the gradient is added to
+    ``workspace.pull_ca4``.
+    """
     for s, step in enumerate(plan.passes):
-        first, last = arms.start_ln[step[FIRST], 0], arms.start_ln[step[FIRST], -1]
+        first, last = neighbours.start_ln[step[FIRST], 0], neighbours.start_ln[step[FIRST], -1]
         kind, columns = step[KIND], plan.column_sk[s, : step[COUNT]]
         if kind == CLEAR:
             for c in columns:
-                room.zeta_ca[c, first:last] = 0.0
-            room.zeta_ca[0, first:last] = 0.0
+                workspace.zeta_ca[c, first:last] = 0.0
+            workspace.zeta_ca[0, first:last] = 0.0
         elif kind == BOND:
-            _bonds(step, parameters, columns, reach_s[s], arms, room, slopes)
+            _bonds(step, parameters, columns, cutoff_s[s], neighbours, workspace, slopes)
         elif slopes or kind != ZETA_SLOPES:
             once = kind == TRIPLETS and step[FIRST] == step[SECOND]
-            room.cursor[0], room.cursor[1] = first, 0
-            while room.cursor[0] < last:
-                count = next_triplets(arms, step[SECOND], once, reach_s[s], last, room)
-                call_form(step[ADDRESS], room.x, count, parameters[step[OFFSET] :], room.rows)
+            workspace.cursor[0], workspace.cursor[1] = first, 0
+            while workspace.cursor[0] < last:
+                count = next_triplets(neighbours, step[SECOND], once, cutoff_s[s], last, workspace)
+                call_form(
+                    step[ADDRESS], workspace.x, count, parameters[step[OFFSET] :], workspace.rows
+                )
                 for k, c in enumerate(columns):
-                    _add_triplets(kind, k, c, plan.own_sk[s, k], count, arms, room, slopes)
+                    _add_triplets(
+                        kind, k, c, plan.own_sk[s, k], count, neighbours, workspace, slopes
+                    )
 
 
 @helper
@@ -112,30 +131,35 @@ def _add_triplets(
     kind: int,
     k: int,
     c: int,
-    own: int,
+    formula_column: int,
     count: int,
-    arms: FullNeighborList,
-    room: Workspace,
+    neighbours: FullNeighborList,
+    workspace: Workspace,
     slopes: bool,
 ) -> None:
     """Add column k of a block of triplets to column c of the results."""
-    rows, p_t, q_t, v = room.rows, room.ends_2t[0], room.ends_2t[1], arms.vector_a4
-    row, pull_a4 = TRIPLET_ROW + 4 * k, room.pull_ca4[c]
+    rows, p_t, q_t, v = (
+        workspace.rows,
+        workspace.ends_2t[0],
+        workspace.ends_2t[1],
+        neighbours.vector_a4,
+    )
+    row, gradient_a4 = TRIPLET_ROW + 4 * k, workspace.pull_ca4[c]
     if kind == ZETA_SLOPES:
         # The slopes of this column are (∂F/∂ζ)_c·∇z + ∂F/∂ζ·∇z_c. They go to the spare first rows.
         for axis in range(1, 4):
-            plain, changed = rows[TRIPLET_ROW + axis], rows[TRIPLET_ROW + 4 * own + axis]
+            plain, changed = rows[TRIPLET_ROW + axis], rows[TRIPLET_ROW + 4 * formula_column + axis]
             for t in range(count):
-                rows[axis, t] = room.zeta_ca[c, p_t[t]] * plain[t]
-                if own:
-                    rows[axis, t] += room.slope_a[p_t[t]] * changed[t]
+                rows[axis, t] = workspace.zeta_ca[c, p_t[t]] * plain[t]
+                if formula_column:
+                    rows[axis, t] += workspace.slope_a[p_t[t]] * changed[t]
         row = 0
     else:
-        total, run = room.zeta_ca[c] if kind == ZETA else room.energy_cn[c], 0.0
+        total, run = workspace.zeta_ca[c] if kind == ZETA else workspace.energy_cn[c], 0.0
         for t in range(count):
             run += rows[row, t]
             if t + 1 == count or p_t[t + 1] != p_t[t]:
-                total[p_t[t] if kind == ZETA else arms.i_a[p_t[t]]] += run
+                total[p_t[t] if kind == ZETA else neighbours.i_a[p_t[t]]] += run
                 run = 0.0
     if kind == ZETA or not slopes:
         return
@@ -144,9 +168,9 @@ def _add_triplets(
         p, q, bend = p_t[t], q_t[t], rows[row + 3, t]
         x, y, z = x + bend * v[q, 0], y + bend * v[q, 1], z + bend * v[q, 2]
         along += rows[row + 1, t]
-        _add_four(pull_a4, q, bend * v[p, 0], bend * v[p, 1], bend * v[p, 2], rows[row + 2, t])
+        _add_four(gradient_a4, q, bend * v[p, 0], bend * v[p, 1], bend * v[p, 2], rows[row + 2, t])
         if t + 1 == count or p_t[t + 1] != p:
-            _add_four(pull_a4, p, x, y, z, along)
+            _add_four(gradient_a4, p, x, y, z, along)
             x = y = z = along = 0.0
 
 
@@ -163,50 +187,57 @@ def _bonds(
     step: Ints,
     parameters: Floats,
     columns: Ints,
-    reach: float,
-    arms: FullNeighborList,
-    room: Workspace,
+    cutoff: float,
+    neighbours: FullNeighborList,
+    workspace: Workspace,
     slopes: bool,
 ) -> None:
-    """Add F(r, ζ), and put the columns of ∂F/∂ζ in the place of those of ζ."""
-    rows, x, a_t = room.rows, room.x, room.ends_2t[0]
-    a, last = arms.start_ln[step[FIRST], 0], arms.start_ln[step[FIRST], -1]
+    """Add the bond energies F(r, ζ), and overwrite the columns of ζ with those of ∂F/∂ζ."""
+    rows, x, a_t = workspace.rows, workspace.x, workspace.ends_2t[0]
+    a, last = neighbours.start_ln[step[FIRST], 0], neighbours.start_ln[step[FIRST], -1]
     while a < last:
         count = variable(0)
         while a < last and count < BLOCK:
-            zeta = room.zeta_ca[0, a]
-            a_t[count], x[0, count] = a, arms.vector_a4[a, 3]
+            zeta = workspace.zeta_ca[0, a]
+            a_t[count], x[0, count] = a, neighbours.vector_a4[a, 3]
             x[1, count] = zeta if zeta != 0.0 else NO_DENSITY
-            count, a = count + (arms.vector_a4[a, 3] < reach), a + 1
+            count, a = count + (neighbours.vector_a4[a, 3] < cutoff), a + 1
         call_form(step[ADDRESS], x, count, parameters[step[OFFSET] :], rows)
         # Rows 0 to 4 hold the derivatives of F by r, ζ, rr, rζ and ζζ.
         for k, c in enumerate(columns):
             row = BOND_ROW + 3 * k
             for t in range(count):
-                arm = a_t[t]
+                entry = a_t[t]
                 energy, by_r, by_zeta = rows[row, t], rows[row + 1, t], rows[row + 2, t]
-                change = room.zeta_ca[c, arm] if c else 0.0
+                change = workspace.zeta_ca[c, entry] if c else 0.0
                 if change != 0.0:
                     energy += rows[1, t] * change
                     by_r, by_zeta = by_r + rows[3, t] * change, by_zeta + rows[4, t] * change
-                room.energy_cn[c, arms.i_a[arm]] += energy
+                workspace.energy_cn[c, neighbours.i_a[entry]] += energy
                 if slopes:
-                    room.pull_ca4[c, arm, 3] += by_r
-                    room.zeta_ca[c, arm], room.slope_a[arm] = by_zeta, rows[1, t]
+                    workspace.pull_ca4[c, entry, 3] += by_r
+                    workspace.zeta_ca[c, entry], workspace.slope_a[entry] = by_zeta, rows[1, t]
 
 
 @helper
 def spread(
-    arms: FullNeighborList, pull_a4: Floats, gradient_n3: Floats, frame_n: Ints, virial_f6: Floats
+    neighbours: FullNeighborList,
+    gradient_a4: Floats,
+    gradient_n3: Floats,
+    frame_n: Ints,
+    virial_f6: Floats,
 ) -> None:
-    """Move the gradient from the arms to the atoms, and add the virial unless that is empty."""
-    v = arms.vector_a4
-    for a in range(arms.start_ln[-1, -1]):
-        x, y, z, along = pull_a4[a, 0], pull_a4[a, 1], pull_a4[a, 2], pull_a4[a, 3]
+    """Convert the gradient on the neighbour vectors into the gradient on the atoms.
+
+    The virial is added too, unless ``virial_f6`` is empty.
+    """
+    v = neighbours.vector_a4
+    for a in range(neighbours.start_ln[-1, -1]):
+        x, y, z, along = gradient_a4[a, 0], gradient_a4[a, 1], gradient_a4[a, 2], gradient_a4[a, 3]
         if x == 0.0 and y == 0.0 and z == 0.0 and along == 0.0:
             continue
-        pull_a4[a, 0] = pull_a4[a, 1] = pull_a4[a, 2] = pull_a4[a, 3] = 0.0
-        r, i, j = v[a, 3], arms.i_a[a], arms.j_a[a]
+        gradient_a4[a, 0] = gradient_a4[a, 1] = gradient_a4[a, 2] = gradient_a4[a, 3] = 0.0
+        r, i, j = v[a, 3], neighbours.i_a[a], neighbours.j_a[a]
         inverse = 1.0 / r
         along -= inverse * (x * v[a, 0] + y * v[a, 1] + z * v[a, 2])
         g = (
@@ -230,11 +261,11 @@ class Angular(NamedTuple):
 
     plan: Plan
     reach_s: Floats
-    lists: Ints  # rows (group of pairs, whether arms start at i, whether arms start at j)
+    lists: Ints  # rows (group of pairs, whether i is a central atom, whether j is one)
     reach_l: Floats
     groups_tg2: Ints  # the groups of pairs, as each thread has listed them
-    centres: Ints  # (first, last) of the atoms whose arms these are
-    found_p: Ints  # room for the pairs within reach
+    centres: Ints  # (first, last) of the central atoms that these lists cover
+    found_p: Ints  # workspace for the pairs within the cutoff
     arms: FullNeighborList
     room: Workspace
     frame_n: Ints  # zeros
@@ -245,37 +276,41 @@ class Angular(NamedTuple):
 def list_arms(
     angular: Angular, ends: tuple[Ints, Ints], image_p: Ints, images: Floats, x_n3: Floats
 ) -> None:
-    """Sort the pairs that are within reach into lists of arms, by counting and then placing."""
-    arms, found_p, total = angular.arms, angular.found_p, variable(0)
+    """Build the full neighbour lists from the pairs within the cutoff, by a counting sort."""
+    neighbours, near_p, total = angular.arms, angular.found_p, variable(0)
     low, high = angular.centres[0], angular.centres[1]
-    for own, (group, from_i, from_j) in enumerate(angular.lists):
-        start_n, limit, count = arms.start_ln[own], angular.reach_l[own] ** 2, variable(0)
+    for list_index, (group, from_i, from_j) in enumerate(angular.lists):
+        start_n, limit, count = (
+            neighbours.start_ln[list_index],
+            angular.reach_l[list_index] ** 2,
+            variable(0),
+        )
         for groups in angular.groups_tg2:
             for p in range(groups[group, 0], groups[group, 1]):
                 i, j = ends[0][p], ends[1][p]
                 if (low <= i < high) | (low <= j < high):
                     x, y, z = _vector(x_n3, i, j, images, image_p[p])
-                    found_p[count] = p
+                    near_p[count] = p
                     count += x * x + y * y + z * z < limit
         start_n[:] = 0
-        for p in found_p[:count]:
+        for p in near_p[:count]:
             i, j = ends[0][p], ends[1][p]
             start_n[i] += from_i * (low <= i < high)
             start_n[j] += from_j * (low <= j < high)
-        for n in range(len(start_n)):  # a count becomes the end of those arms, to fill backwards
+        for n in range(len(start_n)):  # each count becomes an end index, to fill backwards
             total += start_n[n]
             start_n[n] = total
-        for p in found_p[:count]:
+        for p in near_p[:count]:
             i, j = ends[0][p], ends[1][p]
             x, y, z = _vector(x_n3, i, j, images, image_p[p])
             r = math.sqrt(x * x + y * y + z * z)
             x, y, z = x * (1 / r), y * (1 / r), z * (1 / r)
             if from_i and low <= i < high:
                 start_n[i] -= 1
-                _put_arm(arms, start_n[i], i, j, (x, y, z, r))
+                _put_arm(neighbours, start_n[i], i, j, (x, y, z, r))
             if from_j and low <= j < high:
                 start_n[j] -= 1
-                _put_arm(arms, start_n[j], j, i, (-x, -y, -z, r))
+                _put_arm(neighbours, start_n[j], j, i, (-x, -y, -z, r))
 
 
 @helper
@@ -288,7 +323,9 @@ def _vector(x_n3: Floats, i: int, j: int, images: Floats, image: int) -> tuple[f
 
 
 @helper
-def _put_arm(arms: FullNeighborList, a: int, i: int, j: int, vector: tuple[float, ...]) -> None:
-    arms.i_a[a], arms.j_a[a] = i, j
+def _put_arm(
+    neighbours: FullNeighborList, a: int, i: int, j: int, vector: tuple[float, ...]
+) -> None:
+    neighbours.i_a[a], neighbours.j_a[a] = i, j
     for k in range(4):
-        arms.vector_a4[a, k] = vector[k]
+        neighbours.vector_a4[a, k] = vector[k]

@@ -23,16 +23,18 @@ _VALUE = first_column(3)
 
 @kernel
 def add_angular_hessian(system: System, angular: Angular, hessian: Floats, work: Floats) -> None:
-    """Add to the Hessian and to the gradient. ``work`` has four rows, 6 longer than its own.
+    """Add the angular terms to the Hessian and to the gradient.
 
-    The forms must have been compiled to second order, with their plain value as the one column.
+    The workspace ``work`` has four rows, each 6 elements longer than a row of the Hessian.
+
+    The formulas must have been compiled to second order, with their value as the only column.
     """
     off = variable(False)
     add_angular(system, angular, off, off)
-    arms, room, passes = angular.arms, angular.room, angular.plan.passes
-    x, rows, v = room.x, room.rows, arms.vector_a4
+    neighbours, workspace, passes = angular.arms, angular.room, angular.plan.passes
+    x, rows, v = workspace.x, workspace.rows, neighbours.vector_a4
     for s, step in enumerate(passes):
-        first, last = arms.start_ln[step[FIRST], 0], arms.start_ln[step[FIRST], -1]
+        first, last = neighbours.start_ln[step[FIRST], 0], neighbours.start_ln[step[FIRST], -1]
         if step[KIND] == TRIPLETS:
             _triplets(system, angular, s, first, last, 1.0, hessian, work)
         if step[KIND] != BOND:
@@ -40,7 +42,8 @@ def add_angular_hessian(system: System, angular: Angular, hessian: Floats, work:
         for p in range(first, last):
             if not v[p, 3] < angular.reach_s[s]:
                 continue
-            # One round without weight gives ζ, and with it F's derivatives; a second adds F_ζ·∇∇ζ.
+            # The first iteration has zero weight, and only finds ζ and the derivatives of F. The
+            # second adds F_ζ·∇∇ζ.
             by_r = by_zeta = by_rr = by_both = by_zetas = 0.0
             for _ in range(2):
                 zeta, later = 0.0, s + 1
@@ -54,31 +57,31 @@ def add_angular_hessian(system: System, angular: Angular, hessian: Floats, work:
                 by_rr, by_both, by_zetas = rows[2, 0], rows[3, 0], rows[4, 0]
             for a in range(3):
                 for b in range(3):
-                    part = v[p, a] * v[p, b]
-                    part = by_rr * part + by_r * ((a == b) - part) / v[p, 3]
-                    _add_between(hessian, arms, p, a, p, b, part)
-            slope, i, j = work[0], 3 * arms.i_a[p], 3 * arms.j_a[p]
+                    derivative = v[p, a] * v[p, b]
+                    derivative = by_rr * derivative + by_r * ((a == b) - derivative) / v[p, 3]
+                    _add_between(hessian, neighbours, p, a, p, b, derivative)
+            slope, i, j = work[0], 3 * neighbours.i_a[p], 3 * neighbours.j_a[p]
             for m in range(len(hessian)):
                 if slope[m] != 0.0:
                     for n in range(len(hessian)):
                         hessian[m, n] += by_zetas * slope[m] * slope[n]
                     for a in range(3):
-                        part = by_both * slope[m] * v[p, a]
+                        derivative = by_both * slope[m] * v[p, a]
                         for n, sign in ((j + a, 1.0), (i + a, -1.0)):
-                            hessian[m, n] += sign * part
-                            hessian[n, m] += sign * part
+                            hessian[m, n] += sign * derivative
+                            hessian[n, m] += sign * derivative
 
 
 @helper
 def _add_between(
-    hessian: Floats, arms: FullNeighborList, p: int, a: int, q: int, b: int, part: float
+    hessian: Floats, neighbours: FullNeighborList, p: int, a: int, q: int, b: int, derivative: float
 ) -> None:
-    """Add the second derivative by component a of arm p and component b of arm q."""
-    i, j, k = 3 * arms.i_a[p], 3 * arms.j_a[p], 3 * arms.j_a[q]
-    hessian[j + a, k + b] += part
-    hessian[i + a, i + b] += part
-    hessian[j + a, i + b] -= part
-    hessian[i + a, k + b] -= part
+    """Add the second derivative by component a of neighbour vector p and component b of q."""
+    i, j, k = 3 * neighbours.i_a[p], 3 * neighbours.j_a[p], 3 * neighbours.j_a[q]
+    hessian[j + a, k + b] += derivative
+    hessian[i + a, i + b] += derivative
+    hessian[j + a, i + b] -= derivative
+    hessian[i + a, k + b] -= derivative
 
 
 @helper
@@ -92,34 +95,42 @@ def _triplets(
     hessian: Floats,
     work: Floats,
 ) -> float:
-    """Add ``weight`` × the Hessian of pass s for some first arms, and its gradient to work[0].
+    """Add ``weight`` times the Hessian of pass s, and return the sum of the pass's values.
 
-    Returns the sum of its values.
+    Only triplets whose first neighbour-list entry lies from ``first`` up to ``last`` are included.
+    Their gradient is added to ``work[0]``.
     """
-    arms, room, step = angular.arms, angular.room, angular.plan.passes[s]
-    rows, v, total = room.rows, arms.vector_a4, 0.0
+    neighbours, workspace, step = angular.arms, angular.room, angular.plan.passes[s]
+    rows, v, total = workspace.rows, neighbours.vector_a4, 0.0
     once = step[KIND] == TRIPLETS and step[FIRST] == step[SECOND]
-    room.cursor[0], room.cursor[1] = first, 0
-    while room.cursor[0] < last:
-        count = next_triplets(arms, step[SECOND], once, angular.reach_s[s], last, room)
-        call_form(step[ADDRESS], room.x, count, system.constants[step[OFFSET] :], rows)
+    workspace.cursor[0], workspace.cursor[1] = first, 0
+    while workspace.cursor[0] < last:
+        count = next_triplets(neighbours, step[SECOND], once, angular.reach_s[s], last, workspace)
+        call_form(step[ADDRESS], workspace.x, count, system.constants[step[OFFSET] :], rows)
         for t in range(count):
             total += rows[_VALUE, t]
-            ends, cos = (room.ends_2t[0, t], room.ends_2t[1, t]), room.x[2, t]
-            # Rows 1 to 3 of the work get ∇r₁, ∇r₂ and ∇cos θ, by the six components of the arms.
+            ends, cos = (workspace.ends_2t[0, t], workspace.ends_2t[1, t]), workspace.x[2, t]
+            # Rows 1 to 3 of `work` get ∇r₁, ∇r₂ and ∇cos θ, by the six components of the two
+            # neighbour vectors.
             for m in range(6):
                 end, a = m // 3, m % 3
-                own, other = ends[end], ends[1 - end]
-                work[1 + end, m], work[2 - end, m] = v[own, a], 0.0
-                work[3, m] = (v[other, a] - cos * v[own, a]) / v[own, 3]
-                slope = rows[end, t] * v[own, a] + rows[2, t] * work[3, m]
-                work[0, 3 * arms.j_a[own] + a] += slope
-                work[0, 3 * arms.i_a[own] + a] -= slope
+                this, other = ends[end], ends[1 - end]
+                work[1 + end, m], work[2 - end, m] = v[this, a], 0.0
+                work[3, m] = (v[other, a] - cos * v[this, a]) / v[this, 3]
+                slope = rows[end, t] * v[this, a] + rows[2, t] * work[3, m]
+                work[0, 3 * neighbours.j_a[this] + a] += slope
+                work[0, 3 * neighbours.i_a[this] + a] -= slope
             for m in range(6 if weight != 0.0 else 0):
                 for n in range(6):
-                    part = _second(rows, t, work, v, ends, cos, m, n)
+                    derivative = _second(rows, t, work, v, ends, cos, m, n)
                     _add_between(
-                        hessian, arms, ends[m // 3], m % 3, ends[n // 3], n % 3, weight * part
+                        hessian,
+                        neighbours,
+                        ends[m // 3],
+                        m % 3,
+                        ends[n // 3],
+                        n % 3,
+                        weight * derivative,
                     )
     return total
 
@@ -128,17 +139,17 @@ def _triplets(
 def _second(
     rows: Floats, t: int, work: Floats, v: Floats, ends: tuple[int, int], cos: float, m: int, n: int
 ) -> float:
-    """Return a triplet's second derivative by components m and n of its arms."""
-    part, row = 0.0, 3
+    """Return a triplet's second derivative by components m and n of its neighbour vectors."""
+    derivative, row = 0.0, 3
     for k in range(1, 4):
         for other in range(k, 4):
             both = work[k, m] * work[other, n] + work[other, m] * work[k, n]
-            part += rows[row, t] * both * (0.5 if k == other else 1.0)
+            derivative += rows[row, t] * both * (0.5 if k == other else 1.0)
             row += 1
     p, a, q, b = ends[m // 3], m % 3, ends[n // 3], n % 3
     across = (a == b) - v[p, a] * v[p, b]
     if p == q:
         bend = v[p, a] * work[3, n] + work[3, m] * v[p, b] + cos * across / v[p, 3]
-        return part + (rows[m // 3, t] * across - rows[2, t] * bend) / v[p, 3]
+        return derivative + (rows[m // 3, t] * across - rows[2, t] * bend) / v[p, 3]
     bend = across - v[q, a] * v[q, b] + cos * v[p, a] * v[q, b]
-    return part + rows[2, t] * bend / (v[p, 3] * v[q, 3])
+    return derivative + rows[2, t] * bend / (v[p, 3] * v[q, 3])

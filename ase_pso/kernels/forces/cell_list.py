@@ -1,7 +1,7 @@
-"""Neighbour lists of a periodic cell, renewed in compiled code, and the histogram of their lengths.
+"""Periodic neighbour lists built by the cell-list method, and histograms of pair distances.
 
-Sites are sorted into bins, and the bins copied outwards as far as the radius reaches. Each row of
-bins around a site is then one run of memory, in a cell of any shape or size.
+Sites are sorted into bins, and the bins are copied periodically as far as the list radius extends.
+Each row of bins around a site is then contiguous in memory, in a cell of any shape or size.
 """
 
 import math
@@ -19,11 +19,13 @@ _BIN, _WIDE_BIN, _IMAGE, _COPY = range(4)
 # For each byte, how many of its bits are set, and then which.
 _BITS = [[k for k in range(LANES) if byte >> k & 1] for byte in range(2**LANES)]
 _COUNTS = np.array(list(map(len, _BITS)))
-_PLACES = np.array([own + [0] * (LANES - len(own)) for own in _BITS], dtype=np.uint32).ravel()
+_PLACES = np.array(
+    [set_bits + [0] * (LANES - len(set_bits)) for set_bits in _BITS], dtype=np.uint32
+).ravel()
 
 
 class Grid(NamedTuple):
-    """How to list the pairs of some sites, and room to work."""
+    """A cell list: the bins of a periodic cell, the pairs to list, and the workspace."""
 
     cell: Floats
     inverse: Floats
@@ -32,9 +34,9 @@ class Grid(NamedTuple):
     strides: Ints  # what a shift by each cell vector adds to the number of an image
     images: Floats  # lattice vectors; the middle one is zero
     rows: Ints  # (first, last), relative to a site's own bin, of each row that may hold neighbours
-    lists: Ints  # rows (group, first label, second label, where its places end)
+    lists: Ints  # rows (group, first label, second label, where its storage ends)
     radii: Floats  # for each list
-    share: Ints  # (k, n): it lists the pairs of the k-th of n parts of the sites
+    share: Ints  # (k, n): this grid lists the pairs of the k-th of n chunks of the sites
     label_starts: Ints  # in `by_label`
     by_label: Ints
     anchor_s: Ints  # the site that each is wrapped with. Those that share one are no neighbours
@@ -43,13 +45,16 @@ class Grid(NamedTuple):
     order: Ints
     starts: Ints
     copy_starts: Ints
-    copy_3c: Floats  # with LANES to spare
+    copy_3c: Floats  # positions of the copies, padded by one SIMD vector
     copy_2c: Ints  # the site and its image
 
 
 @kernel
 def approach(x_s3: Floats, listed_s3: Floats) -> float:
-    """Return the most by which two sites can have come nearer since they were listed, or NaN."""
+    """Return an upper bound on how much nearer two sites are than when the list was built.
+
+    The result is NaN if a displacement is not finite.
+    """
     most = second = 0.0
     now, then = flat(x_s3), flat(listed_s3)
     for k in range(0, listed_s3.size, 3):
@@ -64,7 +69,7 @@ def approach(x_s3: Floats, listed_s3: Floats) -> float:
 
 @kernel
 def wrap_sites(grid: Grid, x_s3: Floats) -> None:
-    """Bring each anchor into the cell, with its other sites, and find the bins."""
+    """Wrap each anchor site into the cell along with the sites tied to it, and find the bins."""
     inverse, cell = grid.inverse, grid.cell
     for is_anchor in range(2):  # the anchors move last
         for s in range(len(x_s3)):
@@ -77,22 +82,22 @@ def wrap_sites(grid: Grid, x_s3: Floats) -> None:
                         x_s3[s, m] -= turns * cell[k, m]
                         grid.drift_s3[s, m] += turns * cell[k, m]
     for s in range(len(x_s3)):
-        own = wide = image = 0
+        home_bin = wide = image = 0
         for k in range(3):
-            share = x_s3[s, 0] * inverse[0, k] + x_s3[s, 1] * inverse[1, k]
-            place = math.floor((share + x_s3[s, 2] * inverse[2, k]) * grid.bins[k])
+            fractional = x_s3[s, 0] * inverse[0, k] + x_s3[s, 1] * inverse[1, k]
+            place = math.floor((fractional + x_s3[s, 2] * inverse[2, k]) * grid.bins[k])
             turns = (place >= grid.bins[k]) - (place < 0)
             place = min(max(place - turns * grid.bins[k], 0), grid.bins[k] - 1)
-            own = own * grid.bins[k] + place
+            home_bin = home_bin * grid.bins[k] + place
             wide = wide * (grid.bins[k] + 2 * grid.margin[k]) + place + grid.margin[k]
             image -= turns * grid.strides[k]
-        grid.bin_s4[s, _BIN], grid.bin_s4[s, _WIDE_BIN] = own, wide
+        grid.bin_s4[s, _BIN], grid.bin_s4[s, _WIDE_BIN] = home_bin, wide
         grid.bin_s4[s, _IMAGE] = image
 
 
 @helper
 def _copy_out(grid: Grid, x_s3: Floats, label: int) -> None:
-    """Sort the sites of one label into their bins, and lay out the copies."""
+    """Sort the sites of one label into their bins, and store their periodic copies."""
     sites = grid.by_label[grid.label_starts[label] : grid.label_starts[label + 1]]
     starts, bins, margin, middle = grid.starts, grid.bins, grid.margin, len(grid.images) // 2
     starts[:] = 0
@@ -129,14 +134,14 @@ def _copy_out(grid: Grid, x_s3: Floats, label: int) -> None:
 def renew_lists(
     grid: Grid, x_s3: Floats, groups: Ints, i_p: Ints, j_p: Ints, image_p: Ints
 ) -> bool:
-    """Wrap the positions and list the pairs. Return False if their places did not suffice."""
+    """Wrap the positions and rebuild the neighbour lists. Return False if they overflow."""
     wrap_sites(grid, x_s3)
     return list_pairs(grid, x_s3, groups, i_p, j_p, image_p)
 
 
 @helper
 def list_pairs(grid: Grid, x_s3: Floats, groups: Ints, i_p: Ints, j_p: Ints, image_p: Ints) -> bool:
-    middle, copied, part, parts = len(grid.images) // 2, -1, grid.share[0], grid.share[1]
+    middle, copied, chunk, chunks = len(grid.images) // 2, -1, grid.share[0], grid.share[1]
     site_c, image_c, anchor_s = flat(grid.copy_2c[0]), flat(grid.copy_2c[1]), flat(grid.anchor_s)
     firsts, seconds, images = flat(i_p), flat(j_p), flat(image_p)
     for k, (group, first, second, end) in enumerate(grid.lists):
@@ -145,13 +150,13 @@ def list_pairs(grid: Grid, x_s3: Floats, groups: Ints, i_p: Ints, j_p: Ints, ima
             copied = second
         p, limit = groups[group, 0], grid.radii[k] ** 2
         sites = grid.by_label[grid.label_starts[first] : grid.label_starts[first + 1]]
-        for i in sites[len(sites) * part // parts : len(sites) * (part + 1) // parts]:
+        for i in sites[len(sites) * chunk // chunks : len(sites) * (chunk + 1) // chunks]:
             last = _find_copies(grid, x_s3, i, first == second, limit, j_p, p, end)
             if last < 0:
                 return False
-            own, anchor = grid.bin_s4[i, _IMAGE], anchor_s[i]
-            for found in j_p[p:last]:
-                j, image = site_c[found], image_c[found] - own
+            image_i, anchor = grid.bin_s4[i, _IMAGE], anchor_s[i]
+            for copy in j_p[p:last]:
+                j, image = site_c[copy], image_c[copy] - image_i
                 firsts[p], seconds[p], images[p] = i, j, image
                 p += (image != middle) | (anchor_s[j] != anchor)
         groups[group, 1] = p
@@ -160,13 +165,16 @@ def list_pairs(grid: Grid, x_s3: Floats, groups: Ints, i_p: Ints, j_p: Ints, ima
 
 @helper
 def _find_copies(
-    grid: Grid, x_s3: Floats, i: int, alike: bool, limit: float, found_p: Ints, p: int, end: int
+    grid: Grid, x_s3: Floats, i: int, alike: bool, limit: float, near_p: Ints, p: int, end: int
 ) -> int:
-    """Put the copies near site i into found_p[p:end]. Return where they end, or −1 if beyond."""
+    """Store the indices of the periodic copies near site i in ``near_p[p:end]``.
+
+    Return the index after the last one, or −1 if they do not fit.
+    """
     image, wide = len(grid.images) // 2 + grid.bin_s4[i, _IMAGE], grid.bin_s4[i, _WIDE_BIN]
     x, y = filled(x_s3[i, 0] + grid.images[image, 0]), filled(x_s3[i, 1] + grid.images[image, 1])
     z = filled(x_s3[i, 2] + grid.images[image, 2])
-    starts, found = flat(grid.copy_starts), flat(found_p)
+    starts, near_copies = flat(grid.copy_starts), flat(near_p)
     # Of two like sites, the one with the later copy is the neighbour.
     least, places = grid.bin_s4[i, _COPY] + 1 if alike else 0, flat(_PLACES)
     for row in grid.rows[len(grid.rows) // 2 * alike :]:
@@ -178,7 +186,7 @@ def _find_copies(
             c = load(grid.copy_3c[2], at) - z
             near = below(a * a + b * b + c * c, limit) & ((1 << min(high - at, LANES)) - 1)
             for lane in range(LANES):
-                found[p + lane] = at + places[LANES * near + lane]
+                near_copies[p + lane] = at + places[LANES * near + lane]
             p += flat(_COUNTS)[near]
     return p
 
@@ -193,7 +201,10 @@ def count_distances(
     guesses: Ints,
     counts_gk: Floats,
 ) -> None:
-    """Add each pair to its bin. ``guesses`` has the bin at equal steps from 0 to the last edge."""
+    """Add the distance of each pair to a histogram.
+
+    ``guesses`` is a lookup table of the bin at equally spaced distances from 0 to the last edge.
+    """
     i_p, j_p, image_p = pairs
     scale = len(guesses) / edges[-1]
     for group in range(len(groups)):

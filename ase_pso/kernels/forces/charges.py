@@ -16,7 +16,10 @@ _MOST_ITERATIONS, _MOST_CHARGE = 500, 5.0
 
 
 class Charges(NamedTuple):
-    """The part of ``forces.System`` for charges. J′ is the slope of J by the distance."""
+    """The arrays for charge equilibration, as a part of ``forces.System``.
+
+    J is the Coulomb coupling of two atoms, and J′ is its derivative by their distance.
+    """
 
     forms: Ints  # for each group of pairs, (address, offset) of J; address 0 if it has none
     own_forms: Ints  # rows (address, offset, first, last), which index the pairs within molecules
@@ -35,7 +38,7 @@ class Charges(NamedTuple):
 
 @helper
 def _apply(charges: Charges, groups: Ints, i_p: Ints, j_p: Ints, q_n: Floats) -> None:
-    """Put J·q into ``work_2n[1]``."""
+    """Compute the electrostatic potential J·q, and store it in ``work_2n[1]``."""
     phi_n, coupling = charges.work_2n[1], charges.pairs_2p[0]
     for n in range(len(q_n)):
         phi_n[n] = charges.hardness_n[n] * q_n[n]
@@ -51,16 +54,16 @@ def _apply(charges: Charges, groups: Ints, i_p: Ints, j_p: Ints, q_n: Floats) ->
     for group in range(0 if len(charges.dense_nn) else len(groups)):
         first, last = groups[group, 0], groups[group, 1]
         if charges.forms[group, 0] and last > first:
-            own_i, own_j, own = i_p[first:last], j_p[first:last], coupling[first:last]
-            i, total = own_i[0], 0.0
+            group_i, group_j, coupling_p = i_p[first:last], j_p[first:last], coupling[first:last]
+            i, total = group_i[0], 0.0
             q_i = q_n[i]
-            for t in range(len(own)):
-                if own_i[t] != i:
+            for t in range(len(coupling_p)):
+                if group_i[t] != i:
                     phi_n[i] += total
-                    i, total = own_i[t], 0.0
+                    i, total = group_i[t], 0.0
                     q_i = q_n[i]
-                total += own[t] * q_n[own_j[t]]
-                phi_n[own_j[t]] += own[t] * q_i
+                total += coupling_p[t] * q_n[group_j[t]]
+                phi_n[group_j[t]] += coupling_p[t] * q_i
             phi_n[i] += total
 
 
@@ -86,7 +89,7 @@ def _fold_images(charges: Charges, groups: Ints, i_p: Ints, j_p: Ints) -> None:
 
 @helper
 def equilibrate(charges: Charges, groups: Ints, i_p: Ints, j_p: Ints) -> float:
-    """Solve for ``q_n``, given J. Return the energy, or NaN if the solve diverges.
+    """Solve for the charges ``q_n``, given J. Return the energy, or NaN on divergence.
 
     ``work_2n[0]`` is left with the energy of each atom.
     """
@@ -128,14 +131,19 @@ def equilibrate(charges: Charges, groups: Ints, i_p: Ints, j_p: Ints) -> float:
             y[k] += product / curvature * direction[k]
             residual[k] -= product / curvature * (phi_n[ligands[k]] - phi_n[centres[k]])
 
-    # The energy is χ·q/2 at the minimum. The residual makes it right to second order beside it.
+    # The energy is χ·q/2 at the minimum. The residual term makes it correct to second order near
+    # the minimum.
     _spread(charges, y, q_n)
     trial_n[:] = 0.0
     energy, largest, culprit = 0.0, 0.0, 0
     for k in range(len(y)):
         i, j = centres[k], ligands[k]
-        own = 0.25 * y[k] * (charges.chi_n[j] - charges.chi_n[i] - residual[k])
-        trial_n[i], trial_n[j], energy = trial_n[i] + own, own, energy + 2.0 * own
+        atom_energy = 0.25 * y[k] * (charges.chi_n[j] - charges.chi_n[i] - residual[k])
+        trial_n[i], trial_n[j], energy = (
+            trial_n[i] + atom_energy,
+            atom_energy,
+            energy + 2.0 * atom_energy,
+        )
         if abs(y[k]) > largest:
             largest, culprit = abs(y[k]), int(j)
     if converged and largest < _MOST_CHARGE:

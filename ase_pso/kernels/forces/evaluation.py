@@ -12,11 +12,11 @@ from ase_pso.kernels.runtime.simd import LANES, SimdVector, filled, leading, loa
 
 
 class System(NamedTuple):
-    """A potential and a neighbour list as flat arrays, with room to work.
+    """A potential and a neighbour list as flat arrays, with the workspace to evaluate them.
 
-    Virtual sites follow the real atoms in ``x_n3``, ``gradient_n3`` and ``energy_n``. In the tables,
-    ``address`` is a compiled form, whose parameters start at ``constants[offset]``, and it acts on
-    the pairs from ``first`` up to ``last``.
+    Virtual sites follow the real atoms in ``x_n3``, ``gradient_n3`` and ``energy_n``. In the
+    tables, ``address`` is that of a compiled formula, whose parameters start at
+    ``constants[offset]``. The formula acts on the pairs from ``first`` up to ``last``.
     """
 
     constants: Floats
@@ -33,8 +33,9 @@ class System(NamedTuple):
     j_p: Ints
     image_p: Ints  # rows of `images`
     images: Floats  # lattice vectors
-    # In the complete list of a small cluster, j counts up while i stays. This says for how many
-    # pairs more, and such runs are done by whole vectors. It is empty for other lists.
+    # In the complete list of a small cluster, j counts up while i stays. This array says for how
+    # many more pairs that holds, so that such runs can use SIMD vectors. It is empty for other
+    # lists.
     run_p: Ints
     columns: Floats  # for the runs: x, y and z of the positions, then of the gradient
     x_n3: Floats
@@ -43,7 +44,7 @@ class System(NamedTuple):
     virial: Floats  # ∂E/∂strain, in Voigt order
     densities: Floats  # ρ for each embedding and atom, then F′(ρ) in its place
     slopes: Floats  # ψ′ of each pair
-    floor_g: Floats  # a distance below which `least_g` takes note; 0 where none is watched
+    floor_g: Floats  # distances below this are recorded in `least_g`; 0 turns that check off
     least_g: Floats
     extremes_k2: Floats  # the least and the greatest ρ of each embedding
     work: Floats  # (8, BLOCK + LANES)
@@ -54,7 +55,10 @@ class System(NamedTuple):
 
 @kernel
 def evaluate(system: System, want_virial: bool, want_energies: bool) -> float:
-    """Return the energy at ``system.x_n3``, and fill the gradient and what else is wanted."""
+    """Return the energy at ``system.x_n3``, and store its gradient in ``system``.
+
+    The virial and the energies of the atoms are stored too if they are asked for.
+    """
     place_sites(system)
     clear(system, want_energies)
     sum_densities(system)
@@ -74,7 +78,7 @@ def clear(system: System, want_energies: bool) -> None:
 
 @helper
 def add_interactions(system: System, want_virial: bool, want_energies: bool) -> float:
-    """Add all of the gradient, and return all of the energy but that of the embeddings."""
+    """Add the whole gradient, and return the energy without the embedding energy."""
     energy = _add_charges(system, system.charges, want_energies)
     for group in range(len(system.groups)):
         last = system.groups[group, 1] if system.acts_g[group] else 0
@@ -100,34 +104,36 @@ def add_angular(
 ) -> float:
     if angular is None:
         return 0.0
-    ends, room, energy = (system.i_p, system.j_p), angular.room, 0.0
+    ends, workspace, energy = (system.i_p, system.j_p), angular.room, 0.0
     list_arms(angular, ends, system.image_p, system.images, system.x_n3)
-    room.energy_cn[:] = 0.0
+    workspace.energy_cn[:] = 0.0
     angular.virial_f6[:] = 0.0
-    run_plan(angular.plan, system.constants, angular.reach_s, angular.arms, room, variable(True))
+    run_plan(
+        angular.plan, system.constants, angular.reach_s, angular.arms, workspace, variable(True)
+    )
     virial_f6 = angular.virial_f6[: int(want_virial)]
-    spread(angular.arms, room.pull_ca4[0], system.gradient_n3, angular.frame_n, virial_f6)
+    spread(angular.arms, workspace.pull_ca4[0], system.gradient_n3, angular.frame_n, virial_f6)
     for k in range(6):
         system.virial[k] += angular.virial_f6[0, k]
-    for n, own in enumerate(room.energy_cn[0]):
-        energy += own
-        system.energy_n[n] += own if want_energies else 0.0
+    for n, atom_energy in enumerate(workspace.energy_cn[0]):
+        energy += atom_energy
+        system.energy_n[n] += atom_energy if want_energies else 0.0
     return energy
 
 
 @helper
 def _add_charges(system: System, charges: Charges | None, want_energies: bool) -> float:
-    """Equilibrate the charges, and add what they give within molecules."""
+    """Equilibrate the charges, add their intramolecular gradient, and return their energy."""
     if charges is None:
         return 0.0
-    x_n3, r, out, own_2p = system.x_n3, system.work[3], system.out, charges.own_2p
-    for group, form in enumerate(charges.forms):
+    x_n3, r, out, intramolecular_2p = system.x_n3, system.work[3], system.out, charges.own_2p
+    for group, formula in enumerate(charges.forms):
         for start in range(
-            system.groups[group, 0], system.groups[group, 1] * (form[0] != 0), BLOCK
+            system.groups[group, 0], system.groups[group, 1] * (formula[0] != 0), BLOCK
         ):
             count = min(BLOCK, system.groups[group, 1] - start)
             measure(system, start, count)
-            call_form(form[0], r, count, system.constants[form[1] :], out)
+            call_form(formula[0], r, count, system.constants[formula[1] :], out)
             _copy(charges.pairs_2p[0, start:], out[VALUE], count)
             _copy(charges.pairs_2p[1, start:], out[SLOPE], count)
     for row in charges.own_forms:
@@ -138,12 +144,15 @@ def _add_charges(system: System, charges: Charges | None, want_energies: bool) -
                 r[t] = math.sqrt(d[0] * d[0] + d[1] * d[1] + d[2] * d[2])
             call_form(row[0], r, count, system.constants[row[1] :], out)
             for t in range(count):
-                own_2p[0, start + t], own_2p[1, start + t] = out[VALUE, t], out[SLOPE, t] / r[t]
+                intramolecular_2p[0, start + t], intramolecular_2p[1, start + t] = (
+                    out[VALUE, t],
+                    out[SLOPE, t] / r[t],
+                )
     energy = equilibrate(charges, system.groups, system.i_p, system.j_p)
     # The energy is stationary in the charges, so their change adds nothing to the gradient.
     for p in range(len(charges.own_i)):
         i, j = charges.own_i[p], charges.own_j[p]
-        d, pull = _between(x_n3, i, j), charges.q_n[i] * charges.q_n[j] * own_2p[1, p]
+        d, pull = _between(x_n3, i, j), charges.q_n[i] * charges.q_n[j] * intramolecular_2p[1, p]
         add_vector(system.gradient_n3, j, pull * d[0], pull * d[1], pull * d[2])
         add_vector(system.gradient_n3, i, -pull * d[0], -pull * d[1], -pull * d[2])
         add_outer(system.virial, d, (pull * d[0], pull * d[1], pull * d[2]))
@@ -159,10 +168,10 @@ def _add_charge_slopes(
     if charges is None:
         return
     if charges.forms[group, 0]:
-        slope, own, q_n = system.work[4], charges.pairs_2p[1, start:], charges.q_n
+        slope, coupling_slope, q_n = system.work[4], charges.pairs_2p[1, start:], charges.q_n
         i_p, j_p = system.i_p[start:], system.j_p[start:]
         for t in range(count):
-            slope[t] += q_n[i_p[t]] * q_n[j_p[t]] * own[t]
+            slope[t] += q_n[i_p[t]] * q_n[j_p[t]] * coupling_slope[t]
 
 
 @helper
@@ -212,17 +221,17 @@ def measure(system: System, start: int, count: int) -> None:
 def sum_densities(system: System) -> None:
     system.densities[:] = 0.0
     psi, psi_slope = system.out[VALUE], system.out[SLOPE]
-    for form in system.density_forms:
-        first, last = system.groups[form[2], 0], system.groups[form[2], 1]
-        rho_n = system.densities[form[3]]
+    for formula in system.density_forms:
+        first, last = system.groups[formula[2], 0], system.groups[formula[2], 1]
+        rho_n = system.densities[formula[3]]
         for start in range(first, last, BLOCK):
             count = min(BLOCK, last - start)
             measure(system, start, count)
-            call_form(form[0], system.work[3], count, system.constants[form[1] :], system.out)
-            _copy(system.slopes[form[6] + start - first :], psi_slope, count)
-            if form[4]:
+            call_form(formula[0], system.work[3], count, system.constants[formula[1] :], system.out)
+            _copy(system.slopes[formula[6] + start - first :], psi_slope, count)
+            if formula[4]:
                 add_runs(rho_n, system.i_p[start:], psi, count)
-            if form[5]:
+            if formula[5]:
                 j_p = system.j_p[start:]
                 for t in range(count):
                     rho_n[j_p[t]] += psi[t]
@@ -230,7 +239,7 @@ def sum_densities(system: System) -> None:
 
 @helper
 def add_runs(total: Floats, index: Ints, values: Floats, count: int) -> None:
-    """total[index] += values, fast where equal indices follow each other."""
+    """Add ``values`` to ``total[index]``. This is fast where equal indices are consecutive."""
     current, run = index[0], 0.0
     for t in range(count):
         if index[t] != current:
@@ -245,14 +254,14 @@ def embed(system: System, want_energies: bool) -> float:
     energy = 0.0
     rho, out = system.work[3], system.out
     for k in range(len(system.embeddings)):
-        form, rho_n, least, most = system.embeddings[k], system.densities[k], math.inf, -math.inf
-        for start in range(form[2], form[3], BLOCK):
-            count = min(BLOCK, form[3] - start)
+        formula, rho_n, least, most = system.embeddings[k], system.densities[k], math.inf, -math.inf
+        for start in range(formula[2], formula[3], BLOCK):
+            count = min(BLOCK, formula[3] - start)
             atoms = system.embedded[start:]
             for t in range(count):
                 rho[t] = rho_n[atoms[t]] if rho_n[atoms[t]] != 0.0 else NO_DENSITY
                 least, most = min(least, rho[t]), max(most, rho[t])
-            call_form(form[0], rho, count, system.constants[form[1] :], out)
+            call_form(formula[0], rho, count, system.constants[formula[1] :], out)
             for t in range(count):
                 energy += out[VALUE, t]
                 rho_n[atoms[t]] = out[SLOPE, t]
@@ -266,7 +275,7 @@ def embed(system: System, want_energies: bool) -> float:
 def _pair_block(
     system: System, group: int, start: int, count: int, want_virial: bool, want_energies: bool
 ) -> float:
-    """Add all that a block of pairs gives to the gradient, and return its pair energy."""
+    """Add the gradient from a block of pairs, and return their pair energy."""
     measure(system, start, count)
     work, value, value_slope = system.work, system.out[VALUE], system.out[SLOPE]
     dx, dy, dz, r, slope = work[0], work[1], work[2], work[3], work[4]
@@ -278,9 +287,9 @@ def _pair_block(
         system.least_g[group] = min(system.least_g[group], r[t])
     for t in range(count):
         slope[t] = 0.0
-    for form in system.pair_forms:
-        if form[2] == group:
-            call_form(form[0], r, count, system.constants[form[1] :], system.out)
+    for formula in system.pair_forms:
+        if formula[2] == group:
+            call_form(formula[0], r, count, system.constants[formula[1] :], system.out)
             for t in range(count):
                 energy += value[t]
                 slope[t] += value_slope[t]
@@ -288,11 +297,11 @@ def _pair_block(
                 for t in range(count):
                     system.energy_n[i_p[t]] += 0.5 * value[t]
                     system.energy_n[j_p[t]] += 0.5 * value[t]
-    for form in system.density_forms:
-        if form[2] == group:
+    for formula in system.density_forms:
+        if formula[2] == group:
             # F′ is zero on atoms that this embedding leaves out, so both ends can be added.
-            embedding_slope_n = system.densities[form[3]]
-            psi_slope = system.slopes[form[6] + start - system.groups[group, 0] :]
+            embedding_slope_n = system.densities[formula[3]]
+            psi_slope = system.slopes[formula[6] + start - system.groups[group, 0] :]
             for t in range(count):
                 slope[t] += psi_slope[t] * (embedding_slope_n[i_p[t]] + embedding_slope_n[j_p[t]])
     _add_charge_slopes(system, system.charges, group, start, count)
@@ -312,14 +321,21 @@ def _pair_block(
 
 @helper
 def multiply(out: Floats, a: Floats, b: Floats, count: int) -> None:
-    """One product a loop: with more arrays, LLVM gives up checking for overlap and stays scalar."""
+    """Multiply two arrays element by element.
+
+    Each product has a loop of its own, because with more arrays LLVM gives up checking for overlap
+    and does not vectorise.
+    """
     for t in range(count):
         out[t] = a[t] * b[t]
 
 
 @helper
 def _scatter_runs(system: System, start: int, count: int) -> None:
-    """Do what ``scatter`` does with work[5:8], with the part for j going to ``columns``."""
+    """Add the pair gradients in ``work[5:8]`` to the atoms, using SIMD vectors.
+
+    This does what ``scatter`` does, except that the gradient on atom j goes to ``system.columns``.
+    """
     columns, work, t = system.columns, system.work, 0
     while t < count:
         j, end = system.j_p[start + t] - t, t + system.run_p[start + t]
@@ -335,7 +351,7 @@ def _scatter_runs(system: System, start: int, count: int) -> None:
 
 @helper
 def _add_leading(total: Floats, at: int, values: SimdVector, count: int) -> SimdVector:
-    """Add the first ``count`` lanes to total[at:], and return them."""
+    """Add the first ``count`` elements of a SIMD vector to ``total[at:]``, and return them."""
     values = leading(values, count)
     store(total, at, load(total, at) + values)
     return values
@@ -368,13 +384,13 @@ def add_vector(total_n3: Floats, atom: int, x: float, y: float, z: float) -> Non
 def add_virial(
     total: Floats, dx: Floats, dy: Floats, dz: Floats, gx: Floats, gy: Floats, gz: Floats, n: int
 ) -> None:
-    """Add Σ d ⊗ g over n pairs whose g is parallel to d."""
+    """Add the virial Σ d ⊗ g of n pairs whose gradient g is parallel to their vector d."""
     xx = yy = zz = yz = xz = xy = 0.0
     for t in range(n):
         xx, yy, zz = xx + dx[t] * gx[t], yy + dy[t] * gy[t], zz + dz[t] * gz[t]
         yz, xz, xy = yz + dy[t] * gz[t], xz + dx[t] * gz[t], xy + dx[t] * gy[t]
-    for k, part in enumerate((xx, yy, zz, yz, xz, xy)):
-        total[k] += part
+    for k, component in enumerate((xx, yy, zz, yz, xz, xy)):
+        total[k] += component
 
 
 Vector = tuple[float, float, float]
@@ -392,31 +408,31 @@ def add_outer(total: Floats, d: Vector, g: Vector) -> None:
 
 
 @helper
-def _axis(x_n3: Floats, ghost: Ints) -> tuple[Vector, float]:
+def _axis(x_n3: Floats, site: Ints) -> tuple[Vector, float]:
     """Return the direction u and the length of s, the sum of a molecule's bonds."""
     x = y = z = 0.0
-    for ligand in ghost[2 : 2 + ghost[0]]:
-        x += x_n3[ligand, 0] - x_n3[ghost[1], 0]
-        y += x_n3[ligand, 1] - x_n3[ghost[1], 1]
-        z += x_n3[ligand, 2] - x_n3[ghost[1], 2]
+    for ligand in site[2 : 2 + site[0]]:
+        x += x_n3[ligand, 0] - x_n3[site[1], 0]
+        y += x_n3[ligand, 1] - x_n3[site[1], 1]
+        z += x_n3[ligand, 2] - x_n3[site[1], 2]
     length = math.sqrt(x * x + y * y + z * z)
     return (x / length, y / length, z / length), length
 
 
 @kernel
 def put_sites(system: System) -> None:
-    """Place the virtual sites, from Python."""
+    """Place the virtual sites. Unlike ``place_sites``, this can be called from Python."""
     place_sites(system)
 
 
 @helper
 def place_sites(system: System) -> None:
-    """Place the ghosts, and prepare the columns."""
+    """Place the virtual sites, and prepare ``system.columns`` for the SIMD loops."""
     x_n3, real = system.x_n3, len(system.x_n3) - len(system.ghosts)
-    for g, ghost in enumerate(system.ghosts):
-        u, _ = _axis(x_n3, ghost)
+    for g, site in enumerate(system.ghosts):
+        u, _ = _axis(x_n3, site)
         for k in range(3):
-            x_n3[real + g, k] = x_n3[ghost[1], k] + system.site_distances[g] * u[k]
+            x_n3[real + g, k] = x_n3[site[1], k] + system.site_distances[g] * u[k]
     if len(system.run_p):
         for k in range(3):
             for n in range(len(x_n3)):
@@ -425,28 +441,36 @@ def place_sites(system: System) -> None:
 
 @helper
 def spread_ghosts(system: System, want_energies: bool) -> None:
-    """Pass the gradient on each ghost G = centre + z·s/|s| to the atoms that place it."""
+    """Transfer the gradient on each virtual site to the atoms that define its position.
+
+    That position is G = centre + z·s/|s|, where s is the sum of the molecule's bond vectors.
+    """
     total_n3, real = system.gradient_n3, len(system.x_n3) - len(system.ghosts)
-    for g, ghost in enumerate(system.ghosts):
-        u, length = _axis(system.x_n3, ghost)
+    for g, site in enumerate(system.ghosts):
+        u, length = _axis(system.x_n3, site)
         z = system.site_distances[g]
         x, y, w = total_n3[real + g, 0], total_n3[real + g, 1], total_n3[real + g, 2]
         along = x * u[0] + y * u[1] + w * u[2]
-        add_vector(total_n3, ghost[1], x, y, w)
-        turn_axis(total_n3, ghost, u, z / length, (x, y, w))
-        # The pairs took the arm z·u to stretch with the cell, but it keeps its length.
+        add_vector(total_n3, site[1], x, y, w)
+        turn_axis(total_n3, site, u, z / length, (x, y, w))
+        # The pair virial assumed that the offset z·u stretches with the cell, but its length is
+        # fixed.
         add_outer(system.virial, u, (-z * along * u[0], -z * along * u[1], -z * along * u[2]))
         if want_energies:
-            system.energy_n[ghost[1]] += system.energy_n[real + g]
+            system.energy_n[site[1]] += system.energy_n[real + g]
 
 
 @helper
-def turn_axis(total_n3: Floats, ghost: Ints, u: Vector, scale: float, g: Vector) -> Vector:
-    """Give each ligand ``scale`` × the part of g across u, and the centre the reaction."""
+def turn_axis(total_n3: Floats, site: Ints, u: Vector, scale: float, g: Vector) -> Vector:
+    """Add the gradient that comes from turning a molecule's axis u.
+
+    Each ligand gets ``scale`` times the component of g perpendicular to u, and the centre gets the
+    opposite.
+    """
     along = g[0] * u[0] + g[1] * u[1] + g[2] * u[2]
     x, y = scale * (g[0] - along * u[0]), scale * (g[1] - along * u[1])
     z = scale * (g[2] - along * u[2])
-    for ligand in ghost[2 : 2 + ghost[0]]:
+    for ligand in site[2 : 2 + site[0]]:
         add_vector(total_n3, ligand, x, y, z)
-        add_vector(total_n3, ghost[1], -x, -y, -z)
+        add_vector(total_n3, site[1], -x, -y, -z)
     return x, y, z

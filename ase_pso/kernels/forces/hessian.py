@@ -1,4 +1,4 @@
-"""Second derivatives of a cluster's energy, and the removal of its free motions."""
+"""The Hessian of a cluster's energy, and the projection that removes its rigid motions."""
 
 import math
 
@@ -19,11 +19,11 @@ from ase_pso.kernels.runtime.jit import helper, kernel
 def site_hessian(
     system: System, hessian: Floats, rho_slope_kns: Floats, embedding_curvature_kn: Floats
 ) -> None:
-    """Add the Hessian over all sites, ghosts too, as if each moved on its own.
+    """Add the Hessian over all sites, treating virtual sites as if they moved independently.
 
-    The forms must have been compiled to second order. ``system.gradient_n3`` gets the gradient on
-    the sites. The part Σ F″·∇ρ ⊗ ∇ρ of the embeddings is left to the caller as a matrix product:
-    this fills in ∇ρ and F″ for each embedding and atom.
+    The formulas must have been compiled to second order. ``system.gradient_n3`` receives the
+    gradient on the sites. The embedding contribution Σ F″·∇ρ ⊗ ∇ρ is left to the caller as a matrix
+    product, for which this kernel fills in ∇ρ and F″ for each embedding and atom.
     """
     system.gradient_n3[:] = 0.0
     place_sites(system)
@@ -31,10 +31,10 @@ def site_hessian(
     r, slope, curvature = work[3], work[4], work[5]
     if len(system.embeddings):
         sum_densities(system)
-    for k, form in enumerate(system.embeddings):
-        for atom in system.embedded[form[2] : form[3]]:
+    for k, formula in enumerate(system.embeddings):
+        for atom in system.embedded[formula[2] : formula[3]]:
             r[0] = system.densities[k, atom] if system.densities[k, atom] != 0.0 else NO_DENSITY
-            call_form(form[0], r, 1, system.constants[form[1] :], out)
+            call_form(formula[0], r, 1, system.constants[formula[1] :], out)
             system.densities[k, atom] = out[SLOPE, 0]
             embedding_curvature_kn[k, atom] = out[CURVATURE, 0]
     for group in range(len(system.groups)):
@@ -43,16 +43,16 @@ def site_hessian(
             measure(system, start, count)
             slope[:] = 0.0
             curvature[:] = 0.0
-            for form in system.pair_forms:
-                if form[2] == group:
-                    call_form(form[0], r, count, system.constants[form[1] :], out)
+            for formula in system.pair_forms:
+                if formula[2] == group:
+                    call_form(formula[0], r, count, system.constants[formula[1] :], out)
                     for t in range(count):
                         slope[t] += out[SLOPE, t]
                         curvature[t] += out[CURVATURE, t]
-            for form in system.density_forms:
-                if form[2] == group:
-                    call_form(form[0], r, count, system.constants[form[1] :], out)
-                    _add_density(system, form[3], start, count, rho_slope_kns[form[3]])
+            for formula in system.density_forms:
+                if formula[2] == group:
+                    call_form(formula[0], r, count, system.constants[formula[1] :], out)
+                    _add_density(system, formula[3], start, count, rho_slope_kns[formula[3]])
             _add_pair_blocks(system, start, count, hessian)
 
 
@@ -60,7 +60,11 @@ def site_hessian(
 def _add_density(
     system: System, embedding: int, start: int, count: int, rho_slope_ns: Floats
 ) -> None:
-    """An atom that the embedding leaves out has F′ = F″ = 0, so both ends can be treated alike."""
+    """Add the derivatives of one density function for a block of pairs.
+
+    An atom that the embedding leaves out has F′ = F″ = 0, so both atoms of a pair can be treated
+    alike.
+    """
     work, out = system.work, system.out
     for t in range(count):
         i, j = system.i_p[start + t], system.j_p[start + t]
@@ -68,10 +72,10 @@ def _add_density(
         work[4, t] += weight * out[SLOPE, t]
         work[5, t] += weight * out[CURVATURE, t]
         for k in range(3):
-            part = out[SLOPE, t] * work[k, t] / work[3, t]
+            derivative = out[SLOPE, t] * work[k, t] / work[3, t]
             for atom in (i, j):
-                rho_slope_ns[atom, 3 * j + k] += part
-                rho_slope_ns[atom, 3 * i + k] -= part
+                rho_slope_ns[atom, 3 * j + k] += derivative
+                rho_slope_ns[atom, 3 * i + k] -= derivative
 
 
 @helper
@@ -86,21 +90,23 @@ def _add_pair_blocks(system: System, start: int, count: int, hessian: Floats) ->
         add_vector(system.gradient_n3, i, -x, -y, -z)
         for a in range(3):
             for b in range(3):
-                part = along * work[a, t] * work[b, t] + (across if a == b else 0.0)
-                hessian[3 * i + a, 3 * i + b] += part
-                hessian[3 * j + a, 3 * j + b] += part
-                hessian[3 * i + a, 3 * j + b] -= part
-                hessian[3 * j + a, 3 * i + b] -= part
+                derivative = along * work[a, t] * work[b, t] + (across if a == b else 0.0)
+                hessian[3 * i + a, 3 * i + b] += derivative
+                hessian[3 * j + a, 3 * j + b] += derivative
+                hessian[3 * i + a, 3 * j + b] -= derivative
+                hessian[3 * j + a, 3 * i + b] -= derivative
 
 
 @kernel
 def lift_free_motions(
     hessian: Floats, scale: Floats, motions: Floats, work: Floats
 ) -> tuple[int, float]:
-    """Turn H into P·S·H·S·P + c·(1 − P), where S = diag(scale) and P projects ``motions`` out.
+    """Project the rigid motions out of the Hessian, and give them a large eigenvalue.
 
-    The rows of ``motions`` may depend on each other, as a linear cluster's rotations do. Returns
-    how many do not, and c, which is the trace of S·H·S: above every true eigenvalue at a minimum.
+    H becomes P·S·H·S·P + c·(1 − P), where S = diag(scale) and P projects ``motions`` out. The rows
+    of ``motions`` may be linearly dependent, as the rotations of a linear cluster are. Returns the
+    number of independent rows, and c. That is the trace of S·H·S, which at a minimum is above every
+    true eigenvalue.
     """
     size, level, count = len(hessian), 0.0, 0
     for a in range(size):

@@ -1,4 +1,4 @@
-"""The lists and the forces of one structure, on threads that each have some of its pairs."""
+"""Neighbour lists and forces of one structure, computed by threads that partition its pairs."""
 
 from typing import NamedTuple
 
@@ -21,10 +21,13 @@ VIRIAL, ENERGIES, LISTS = 1, 2, 4
 
 
 class Shared(NamedTuple):
-    """What the threads hand each other. A thread's ``System`` has its own rows of the last four."""
+    """The arrays through which the threads exchange their results.
+
+    The ``System`` of each thread uses that thread's rows of the last four.
+    """
 
     words: Ints  # those of ``kernels.runtime.barrier``
-    result_t: Floats  # the energy, or the number of lists that lacked room
+    result_t: Floats  # the energy, or the number of lists that overflowed
     densities_tkn: Floats
     gradient_tn3: Floats
     energy_tn: Floats
@@ -34,9 +37,10 @@ class Shared(NamedTuple):
 
 @kernel
 def take_part(system: System, grid: Grid, shared: Shared) -> bool:
-    """As the first thread, lead the task in ``shared.words``, and say whether all took part.
+    """Run one thread's chunk of the neighbour-list or force calculation.
 
-    The sums are then in its own rows. As another thread, help for as long as tasks keep coming.
+    The first thread starts the task named in ``shared.words``, and returns whether all threads took
+    part. The sums are then in its rows. Every other thread works for as long as tasks keep coming.
     """
     words, thread, threads = shared.words, grid.share[0], grid.share[1]
     while pass_gate(words) if thread else open_gate(words, threads - 1):
@@ -87,7 +91,7 @@ def _collect(system: System, shared: Shared, task: int) -> None:
 
 
 @helper
-def _add(total: Floats, part: Floats) -> None:
-    target, source = flat(total), flat(part)
+def _add(total: Floats, addend: Floats) -> None:
+    target, source = flat(total), flat(addend)
     for k in range(total.size):
         target[k] += source[k]

@@ -1,7 +1,8 @@
-"""Energies, gradients and virials of many frames, for a batch of candidate parameters.
+"""The Jacobian of the energies, gradients and virials of many frames, for a batch of candidates.
 
-Each kernel adds one term's *columns*. Column 0 is the part that no linear variable multiplies, and
-column 1 + v the derivative by variable v. For a linear variable that is its basis function.
+Each kernel adds the contribution of one term to the columns. Column 0 is the part of the prediction
+that no linear variable multiplies. Column 1 + v is the derivative by variable v, which for a linear
+variable is its basis function, as in a design matrix.
 """
 
 import math
@@ -31,16 +32,16 @@ from ase_pso.kernels.runtime.jit import helper, kernel
 
 
 class Call(NamedTuple):
-    """A form, its parameters for each candidate, and room to work."""
+    """A compiled formula, with its parameters for each candidate and its workspace."""
 
     address: int
     parameters_bk: Floats
-    columns: Ints  # where each column of the form belongs
-    rows: Floats  # for the form's output; zero where it writes none
+    columns: Ints  # where each column of the formula belongs
+    rows: Floats  # for the formula's output; zero where it writes none
 
 
 class Pairs(NamedTuple):
-    """The pairs of one group in a run of frames, ordered by frame."""
+    """The pairs of one group in some consecutive frames, ordered by frame."""
 
     i_p: Ints
     j_p: Ints
@@ -59,7 +60,7 @@ class Axes(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """The output. What the fit does not need has no rows."""
+    """The Jacobian columns that the kernels add to. Arrays that the fit does not need are empty."""
 
     energy_bcf: Floats
     gradient_bcn3: Floats
@@ -96,15 +97,15 @@ def _wants_slopes(out: Columns) -> bool:
 
 
 @kernel
-def add_pairs(form: Call, pairs: Pairs, out: Columns) -> None:
+def add_pairs(formula: Call, pairs: Pairs, out: Columns) -> None:
     """Add a pair term whose distances are fixed."""
-    rows = form.rows
-    for b in range(len(form.parameters_bk)):
-        parameters = form.parameters_bk[b]
+    rows = formula.rows
+    for b in range(len(formula.parameters_bk)):
+        parameters = formula.parameters_bk[b]
         for start in range(0, len(pairs.r_p), BLOCK):
             count = min(BLOCK, len(pairs.r_p) - start)
-            call_form(form.address, pairs.r_p[start:], count, parameters, rows)
-            for k, c in enumerate(form.columns):
+            call_form(formula.address, pairs.r_p[start:], count, parameters, rows)
+            for k, c in enumerate(formula.columns):
                 row = FIRST_COLUMN + 2 * k
                 add_runs(out.energy_bcf[b, c], pairs.frame_p[start:], rows[row], count)
                 if _wants_slopes(out):
@@ -113,23 +114,24 @@ def add_pairs(form: Call, pairs: Pairs, out: Columns) -> None:
 
 @kernel
 def add_densities(
-    form: Call,
+    formula: Call,
     pairs: Pairs,
     ends: tuple[bool, bool],
     rho_bcn: Floats,
     slope_bkp: Floats,
 ) -> None:
-    """Add ψ to column 0 of ``rho_bcn`` and its derivatives to the others, at the chosen ends.
+    """Add the density function ψ and its derivatives to the atoms at the chosen ends of each pair.
 
-    ``slope_bkp`` keeps the derivative by r of each column of the form, unless it is empty.
+    Column 0 of ``rho_bcn`` receives ψ, and the others its derivatives. Unless it is empty,
+    ``slope_bkp`` keeps the derivative by r of each column of the formula.
     """
-    rows = form.rows
-    for b in range(len(form.parameters_bk)):
-        parameters = form.parameters_bk[b]
+    rows = formula.rows
+    for b in range(len(formula.parameters_bk)):
+        parameters = formula.parameters_bk[b]
         for start in range(0, len(pairs.r_p), BLOCK):
             count = min(BLOCK, len(pairs.r_p) - start)
-            call_form(form.address, pairs.r_p[start:], count, parameters, rows)
-            for k, c in enumerate(form.columns):
+            call_form(formula.address, pairs.r_p[start:], count, parameters, rows)
+            for k, c in enumerate(formula.columns):
                 psi, rho_n, j_p = rows[FIRST_COLUMN + 2 * k], rho_bcn[b, c], pairs.j_p[start:]
                 if ends[0]:
                     add_runs(rho_n, pairs.i_p[start:], psi, count)
@@ -144,7 +146,7 @@ def add_densities(
 
 @kernel
 def add_embedding(
-    form: Call,
+    formula: Call,
     atoms: Ints,
     frames: Ints,
     rho_bcn: Floats,
@@ -155,42 +157,43 @@ def add_embedding(
 
     Afterwards ``slope_bn`` holds F′, and ``rho_bcn`` the columns of F′ in place of those of ρ.
     """
-    rows = form.rows
+    rows = formula.rows
     rho, energy = out.work[0], out.work[1]
-    for b in range(len(form.parameters_bk)):
-        parameters = form.parameters_bk[b]
+    for b in range(len(formula.parameters_bk)):
+        parameters = formula.parameters_bk[b]
         for start in range(0, len(atoms), BLOCK):
             count = min(BLOCK, len(atoms) - start)
             for t in range(count):
                 density = rho_bcn[b, 0, atoms[start + t]]
                 rho[t] = density if density != 0.0 else NO_DENSITY
-            call_form(form.address, rho, count, parameters, rows)
-            own_t, slope, curvature = atoms[start:], rows[SLOPE], rows[CURVATURE]
+            call_form(formula.address, rho, count, parameters, rows)
+            atom_t, slope, curvature = atoms[start:], rows[SLOPE], rows[CURVATURE]
             for t in range(count):
-                slope_bn[b, own_t[t]] = slope[t]
-            for k, c in enumerate(form.columns):
+                slope_bn[b, atom_t[t]] = slope[t]
+            for k, c in enumerate(formula.columns):
                 value, value_slope = rows[FIRST_COLUMN + 2 * k], rows[FIRST_COLUMN + 2 * k + 1]
                 rho_n = rho_bcn[b, c]
                 for t in range(count):
-                    change = rho_n[own_t[t]] if c else 0.0
+                    change = rho_n[atom_t[t]] if c else 0.0
                     energy[t] = value[t] + slope[t] * change
-                    rho_n[own_t[t]] = value_slope[t] + curvature[t] * change
+                    rho_n[atom_t[t]] = value_slope[t] + curvature[t] * change
                 add_runs(out.energy_bcf[b, c], frames[start:], energy, count)
 
 
 @kernel
 def add_density_slopes(
     columns: Ints,
-    own: Ints,
+    psi_columns: Ints,
     pairs: Pairs,
     slope_bkp: Floats,
     column_bcn: Floats,
     slope_bn: Floats,
     out: Columns,
 ) -> None:
-    """Add the columns of dE/dr = (F′ᵢ + F′ⱼ)·ψ′, from what the two kernels above left.
+    """Add the gradient and virial columns of an embedding term, whose dE/dr is (F′ᵢ + F′ⱼ)·ψ′.
 
-    ``own`` is the column of ψ's form for each of ``columns``, or 0 where ψ does not depend on it.
+    This uses the results of ``add_densities`` and ``add_embedding``. For each of ``columns``,
+    ``psi_columns`` has the matching column of ψ's formula, or 0 if ψ does not depend on it.
     """
     slope = out.work[3]
     for b in range(len(slope_bkp)):
@@ -201,8 +204,8 @@ def add_density_slopes(
                 weight_n, psi = column_bcn[b, c], slope_bkp[b, 0, start:]
                 for t in range(count):
                     slope[t] = (weight_n[i_p[t]] + weight_n[j_p[t]]) * psi[t]
-                if own[k]:
-                    weight_n, psi = slope_bn[b], slope_bkp[b, own[k], start:]
+                if psi_columns[k]:
+                    weight_n, psi = slope_bn[b], slope_bkp[b, psi_columns[k], start:]
                     for t in range(count):
                         slope[t] += (weight_n[i_p[t]] + weight_n[j_p[t]]) * psi[t]
                 _add_slopes(pairs, start, count, slope, out, b, c)
@@ -212,62 +215,68 @@ def add_density_slopes(
 def add_angular_terms(
     plan: Plan,
     parameters_bk: Floats,
-    reach_bs: Floats,
+    cutoff_bs: Floats,
     used: Ints,
-    arms: FullNeighborList,
+    neighbours: FullNeighborList,
     frame_n: Ints,
-    room: Workspace,
+    workspace: Workspace,
     out: Columns,
 ) -> None:
     """Add all three-body and bond-order terms, which feed the columns ``used``."""
     slopes = _wants_slopes(out)
     for b in range(len(parameters_bk)):
-        run_plan(plan, parameters_bk[b], reach_bs[b], arms, room, slopes)
+        run_plan(plan, parameters_bk[b], cutoff_bs[b], neighbours, workspace, slopes)
         for c in used:
-            add_runs(out.energy_bcf[b, c], frame_n, room.energy_cn[c], len(frame_n))
-            room.energy_cn[c, :] = 0.0
+            add_runs(out.energy_bcf[b, c], frame_n, workspace.energy_cn[c], len(frame_n))
+            workspace.energy_cn[c, :] = 0.0
             if slopes:
-                pull_a4 = room.pull_ca4[c]
-                spread(arms, pull_a4, out.gradient_bcn3[b, c], frame_n, out.virial_bcf6[b, c])
+                gradient_a4 = workspace.pull_ca4[c]
+                spread(
+                    neighbours, gradient_a4, out.gradient_bcn3[b, c], frame_n, out.virial_bcf6[b, c]
+                )
 
 
 @kernel
-def constant_columns(form: Call, limit: float, z_bc: Floats) -> None:
-    """Put the columns of a formula of parameters, such as a ghost's distance, into ``z_bc``."""
-    rows = form.rows
-    for b in range(len(form.parameters_bk)):
-        parameters = form.parameters_bk[b]
-        call_form(form.address, rows[SLOPE], 1, parameters, rows)
-        for k, c in enumerate(form.columns):
+def constant_columns(formula: Call, limit: float, z_bc: Floats) -> None:
+    """Store in ``z_bc`` the columns of a formula that depends on parameters alone.
+
+    An example is the distance of a virtual site from its centre atom.
+    """
+    rows = formula.rows
+    for b in range(len(formula.parameters_bk)):
+        parameters = formula.parameters_bk[b]
+        call_form(formula.address, rows[SLOPE], 1, parameters, rows)
+        for k, c in enumerate(formula.columns):
             z_bc[b, c] = rows[FIRST_COLUMN + 2 * k, 0]
-        if abs(z_bc[b, 0]) > limit:  # the neighbour lists reach no ghost beyond it
+        if abs(z_bc[b, 0]) > limit:  # the neighbour lists cover no virtual site beyond this limit
             z_bc[b, 0] = math.nan
 
 
 @kernel
 def add_site_pairs(
-    form: Call,
+    formula: Call,
     pairs: Pairs,
     axes: tuple[Axes, Axes],
-    arm_23p: Floats,
+    axis_23p: Floats,
     z_2bc: Floats,
     out: Columns,
 ) -> None:
-    """Add a pair term with a ghost at one or both ends, which moves with the parameters.
+    """Add a pair term with a virtual site at one or both ends, which moves with the parameters.
 
-    ``pairs`` joins the centres. The vector between the sites is that plus Σ z·arm over both ends,
-    where the arm is the molecule's axis: negated at the first end, and zero for a real atom.
+    ``pairs`` holds the vectors between the centre atoms. The vector between the sites is that plus
+    Σ z·axis over both ends. The molecule's axis is negated at the first end, and is zero for a real
+    atom.
     """
-    rows = form.rows
+    rows = formula.rows
     work = out.work
     ux, uy, uz, r, total = work[0], work[1], work[2], work[3], work[4]
-    for b in range(len(form.parameters_bk)):
-        parameters = form.parameters_bk[b]
+    for b in range(len(formula.parameters_bk)):
+        parameters = formula.parameters_bk[b]
         for start in range(0, len(pairs.r_p), BLOCK):
             count = min(BLOCK, len(pairs.r_p) - start)
-            _place_sites(pairs, arm_23p, z_2bc[0, b, 0], z_2bc[1, b, 0], start, count, work)
-            call_form(form.address, r, count, parameters, rows)
-            for k, c in enumerate(form.columns):
+            _place_sites(pairs, axis_23p, z_2bc[0, b, 0], z_2bc[1, b, 0], start, count, work)
+            call_form(formula.address, r, count, parameters, rows)
+            for k, c in enumerate(formula.columns):
                 row = FIRST_COLUMN + 2 * k
                 moves = (z_2bc[0, b, c], z_2bc[1, b, c]) if c else (0.0, 0.0)
                 if moves[0] == 0.0 and moves[1] == 0.0 and not _wants_slopes(out):
@@ -276,7 +285,7 @@ def add_site_pairs(
                 for t in range(count):
                     p = start + t
                     u = (ux[t], uy[t], uz[t])
-                    move = _mix(moves[0], _at(arm_23p[0], p), moves[1], _at(arm_23p[1], p))
+                    move = _mix(moves[0], _at(axis_23p[0], p), moves[1], _at(axis_23p[1], p))
                     along = u[0] * move[0] + u[1] * move[1] + u[2] * move[2]
                     total[t] = rows[row, t] + rows[SLOPE, t] * along
                     if _wants_slopes(out):
@@ -300,13 +309,13 @@ def _mix(a: float, u: Vector, b: float, v: Vector) -> Vector:
 
 @helper
 def _place_sites(
-    pairs: Pairs, arm_23p: Floats, z0: float, z1: float, start: int, count: int, work: Floats
+    pairs: Pairs, axis_23p: Floats, z0: float, z1: float, start: int, count: int, work: Floats
 ) -> None:
     """Put the directions between sites into work[0:3], and their distances into work[3]."""
     centres = pairs.r_p[start:]
     for k in range(3):
         d, unit = work[k], pairs.unit_3p[k, start:]
-        first, second = arm_23p[0, k, start:], arm_23p[1, k, start:]
+        first, second = axis_23p[0, k, start:], axis_23p[1, k, start:]
         for t in range(count):
             d[t] = centres[t] * unit[t] + z0 * first[t] + z1 * second[t]
     dx, dy, dz, r = work[0], work[1], work[2], work[3]
@@ -329,16 +338,19 @@ def _spread(
     b: int,
     c: int,
 ) -> None:
-    """Pass to the real atoms ``g``, one column of ``whole``, the gradient on a pair's vector."""
+    """Transfer one column of the gradient on a pair's vector to the real atoms.
+
+    ``whole`` is that gradient, and ``g`` is the column.
+    """
     gradient_n3, atoms = out.gradient_bcn3[b, c], (pairs.i_p[p], pairs.j_p[p])
     for end in range(2):
-        sign, own = 2.0 * end - 1.0, axes[end]
+        sign, end_axes = 2.0 * end - 1.0, axes[end]
         add_vector(gradient_n3, atoms[end], sign * g[0], sign * g[1], sign * g[2])
-        if len(own.members):
-            m = own.molecule_n[atoms[end]]
-            u, length = _at(own.unit_m3.T, m), own.length_m[m]
+        if len(end_axes.members):
+            m = end_axes.molecule_n[atoms[end]]
+            u, length = _at(end_axes.unit_m3.T, m), end_axes.length_m[m]
             on_axis = _mix(z_2bc[end, b, 0], g, moves[end], whole)
-            on_bonds = turn_axis(gradient_n3, own.members[m], u, sign / length, on_axis)
+            on_bonds = turn_axis(gradient_n3, end_axes.members[m], u, sign / length, on_axis)
             if out.virial_bcf6.shape[2]:
                 bonds = _mix(length, u, 0.0, u)
                 add_outer(out.virial_bcf6[b, c, pairs.frame_p[p]], bonds, on_bonds)

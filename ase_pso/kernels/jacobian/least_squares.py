@@ -10,7 +10,7 @@ from ase_pso.kernels.runtime.jit import helper, kernel, variable
 # Added to the unit diagonal, so that collinear columns share their weight. It damps the step and
 # not the solution, so repeated steps remove its bias.
 RIDGE = 1e-13
-_ROWS = 512  # at a time, so that they stay in the nearest caches
+_ROWS = 512  # the rows processed at a time, so that they stay in the fastest caches
 
 
 @kernel
@@ -59,8 +59,12 @@ def bounded_steps(gram_bcc: Floats, low_bv: Floats, high_bv: Floats) -> tuple[Fl
     """
     size = low_bv.shape[1]
     step_bv, loss_b = np.zeros(low_bv.shape), np.full(len(low_bv), np.inf)
-    room = (np.empty((2, size, size)), np.empty((6, size)), np.empty((2, size), dtype=np.int64))
-    _bounded_steps(gram_bcc, low_bv, high_bv, step_bv, loss_b, room)
+    workspace = (
+        np.empty((2, size, size)),
+        np.empty((6, size)),
+        np.empty((2, size), dtype=np.int64),
+    )
+    _bounded_steps(gram_bcc, low_bv, high_bv, step_bv, loss_b, workspace)
     return step_bv, loss_b
 
 
@@ -71,9 +75,15 @@ def _bounded_steps(
     high_bv: Floats,
     step_bv: Floats,
     loss_b: Floats,
-    room: tuple[Floats, Floats, Ints],
+    workspace: tuple[Floats, Floats, Ints],
 ) -> None:
-    hessian, factor, work, free, index = room[0][0], room[0][1], room[1], room[2][0], room[2][1]
+    hessian, factor, work, free, index = (
+        workspace[0][0],
+        workspace[0][1],
+        workspace[1],
+        workspace[2][0],
+        workspace[2][1],
+    )
     norm, low, high, step, gradient = work[0], work[1], work[2], work[3], work[4]
     size = len(norm)
     for b in range(len(gram_bcc)):
@@ -120,9 +130,9 @@ def _active_set(
         fraction, blocked = 1.0, -1
         for k in range(count):
             v = index[k]
-            room = (high[v] if newton[k] > 0.0 else low[v]) - step[v]
-            if abs(newton[k]) * fraction > abs(room):
-                fraction, blocked = abs(room / newton[k]), k
+            to_bound = (high[v] if newton[k] > 0.0 else low[v]) - step[v]
+            if abs(newton[k]) * fraction > abs(to_bound):
+                fraction, blocked = abs(to_bound / newton[k]), k
         for k in range(count):
             v, change = index[k], fraction * newton[k]
             step[v] += change

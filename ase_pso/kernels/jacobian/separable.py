@@ -1,11 +1,14 @@
-"""The columns of a three-body term A(cos θ)·g(r₁)·h(r₂), where A is a parabola, without triplets.
+"""Jacobian columns of a separable three-body term, computed without a loop over triplets.
 
-The sum over the second arm needs only ten moments of it: Σ h, Σ h·u and Σ h·u⊗u, with u its
-direction. So the work grows with the arms of an atom, and not with their square. An arm must not
-meet itself; it meets the earlier ones in one sweep and the later ones in another, because taking it
-out of a whole sum would leave rounding errors where the true sum is zero.
+The term is A(cos θ)·g(r₁)·h(r₂), where A is a parabola. The sum over the second neighbour needs
+only ten moments: Σ h, Σ h·u and Σ h·u⊗u, where u is the direction to that neighbour. So the work
+grows with the number of an atom's neighbours, and not with its square. A neighbour must not be
+paired with itself. It is paired with the earlier ones in one sweep and with the later ones in
+another, because subtracting it from the whole sum would leave rounding errors where the true sum is
+zero.
 
-A pack's values and slopes are those of g on the first arms, and its weights are h on the second.
+The values and slopes of a batch are those of g for the first neighbours, and its weights are h for
+the second neighbours.
 """
 
 from typing import NamedTuple
@@ -29,25 +32,28 @@ Moments = tuple[SimdVector, ...]  # of 1, x, y, z, xx, yy, zz, yz, xz and xy
 
 
 class Side(NamedTuple):
-    """A factor on one list of arms."""
+    """One radial factor, g or h, evaluated on one full neighbour list."""
 
     arms: int  # which list
-    found_bka: Floats  # rows 2k and 2k + 1: column k of the factor's form, and its slope
+    found_bka: Floats  # rows 2k and 2k + 1: column k of the factor's formula, and its slope
 
 
 @kernel
-def arm_columns(form: Call, r_a: Floats, reach_b: Floats, found_bka: Floats) -> None:
-    """Evaluate a form on some distances, as ``Side.found_bka`` has it; beyond reach it is zero."""
-    for b in range(len(found_bka)):
-        reach = reach_b[b]
+def arm_columns(formula: Call, r_a: Floats, cutoff_b: Floats, factor_bka: Floats) -> None:
+    """Evaluate a compiled formula at some distances, giving zero beyond the cutoff.
+
+    The result has the layout of ``Side.found_bka``.
+    """
+    for b in range(len(factor_bka)):
+        cutoff = cutoff_b[b]
         for start in range(0, len(r_a), BLOCK):
             count, r = min(BLOCK, len(r_a) - start), r_a[start:]
-            call_form(form.address, r, count, form.parameters_bk[b], form.rows)
-            for k in range(found_bka.shape[1]):
-                found, row = found_bka[b, k, start:], form.rows[FIRST_COLUMN + k]
+            call_form(formula.address, r, count, formula.parameters_bk[b], formula.rows)
+            for k in range(factor_bka.shape[1]):
+                factor, row = factor_bka[b, k, start:], formula.rows[FIRST_COLUMN + k]
                 for t in range(count):
                     value = row[t]
-                    found[t] = value if r[t] < reach else 0.0
+                    factor[t] = value if r[t] < cutoff else 0.0
 
 
 @helper
@@ -60,63 +66,66 @@ def _with_arm(m: Moments, h: SimdVector, v: Floats) -> Moments:
 
 @helper
 def _meet(
-    pack: FunctionBatch,
+    batch: FunctionBatch,
     powers: Floats,
     m: Moments,
-    arms: FullNeighborList,
+    neighbours: FullNeighborList,
     a: int,
-    own: int,
+    batch_row: int,
     frame: int,
 ) -> None:
-    """Add what arm a, which is row ``own`` of the pack, gets from the arms that make up m."""
-    v = flat(arms.vector_a4)
+    """Add the triplets of neighbour-list entry a with the neighbours whose moments are m.
+
+    The values of entry a are in row ``batch_row`` of the batch.
+    """
+    v = flat(neighbours.vector_a4)
     x, y, z, r = v[4 * a], v[4 * a + 1], v[4 * a + 2], v[4 * a + 3]
-    linear, square, g = get_row(powers, 1), get_row(powers, 2), get_row(pack.values, own)
+    linear, square, g = get_row(powers, 1), get_row(powers, 2), get_row(batch.values, batch_row)
     qx = square * (x * m[4] + y * m[9] + z * m[8])
     qy = square * (x * m[9] + y * m[5] + z * m[7])
     qz = square * (x * m[8] + y * m[7] + z * m[6])
     tx, ty, tz = linear * m[1] + qx, linear * m[2] + qy, linear * m[3] + qz
     total = get_row(powers, 0) * m[0] + x * tx + y * ty + z * tz
-    add_to_row(pack.energy_fl, frame, 0.5 * g * total)  # the second arm adds the other half
-    if not len(pack.gradient_nl):
+    add_to_row(batch.energy_fl, frame, 0.5 * g * total)  # the other neighbour adds the rest
+    if not len(batch.gradient_nl):
         return
     turn = (1.0 / r) * g
     tx, ty, tz = turn * (tx + qx), turn * (ty + qy), turn * (tz + qz)
-    along = get_row(pack.slopes, own) * total - (x * tx + y * ty + z * tz)
+    along = get_row(batch.slopes, batch_row) * total - (x * tx + y * ty + z * tz)
     gx, gy, gz = tx + x * along, ty + y * along, tz + z * along
-    add_to_atom(pack, arms.j_a[a], gx, gy, gz)
-    add_to_atom(pack, arms.i_a[a], 0.0 - gx, 0.0 - gy, 0.0 - gz)
-    if len(pack.virial_fl):
+    add_to_atom(batch, neighbours.j_a[a], gx, gy, gz)
+    add_to_atom(batch, neighbours.i_a[a], 0.0 - gx, 0.0 - gy, 0.0 - gz)
+    if len(batch.virial_fl):
         mixed = 0.5 * (y * gz + z * gy), 0.5 * (x * gz + z * gx), 0.5 * (x * gy + y * gx)
-        for k, part in enumerate((x * gx, y * gy, z * gz, *mixed)):
-            add_to_row(pack.virial_fl, 6 * frame + k, r * part)
+        for k, component in enumerate((x * gx, y * gy, z * gz, *mixed)):
+            add_to_row(batch.virial_fl, 6 * frame + k, r * component)
 
 
 @helper
 def _sweep(
-    pack: FunctionBatch,
+    batch: FunctionBatch,
     powers: Floats,
-    arms: FullNeighborList,
+    neighbours: FullNeighborList,
     first: int,
     second: int,
-    reach: float,
+    cutoff: float,
     frame_n: Ints,
 ) -> None:
-    v, zero = arms.vector_a4, filled(0.0)
-    own_n, other_n = arms.start_ln[first], arms.start_ln[second]
+    v, zero = neighbours.vector_a4, filled(0.0)
+    first_start_n, second_start_n = neighbours.start_ln[first], neighbours.start_ln[second]
     for n, frame in enumerate(frame_n):
-        start, end = own_n[n], own_n[n + 1]
-        while end > start and v[end - 1, 3] >= reach:  # an atom's arms are sorted by length
+        start, end = first_start_n[n], first_start_n[n + 1]
+        while end > start and v[end - 1, 3] >= cutoff:  # neighbours are sorted by distance
             end -= 1
         for backwards in range(1 + (first == second)):
             m = (zero, zero, zero, zero, zero, zero, zero, zero, zero, zero)
-            for a in range(other_n[n], other_n[n + 1] * (first != second)):
-                m = _with_arm(m, get_row(pack.weights, a - other_n[0]), v[a])
+            for a in range(second_start_n[n], second_start_n[n + 1] * (first != second)):
+                m = _with_arm(m, get_row(batch.weights, a - second_start_n[0]), v[a])
             for k in range(end - start):
                 a = end - 1 - k if backwards else start + k
-                _meet(pack, powers, m, arms, a, a - own_n[0], frame)
+                _meet(batch, powers, m, neighbours, a, a - first_start_n[0], frame)
                 if first == second:
-                    m = _with_arm(m, get_row(pack.weights, a - own_n[0]), v[a])
+                    m = _with_arm(m, get_row(batch.weights, a - first_start_n[0]), v[a])
 
 
 @kernel
@@ -125,28 +134,29 @@ def add_products(
     power_bk3: Floats,
     first: Side,
     second: Side,
-    reach_b: Floats,
-    arms: FullNeighborList,
+    cutoff_b: Floats,
+    neighbours: FullNeighborList,
     frame_n: Ints,
-    pack: FunctionBatch,
+    batch: FunctionBatch,
     powers: Floats,
     out: Columns,
 ) -> None:
-    """Add half the energy of Σ A·g·h over both arms, and its gradient by the first arm.
+    """Add half the energy Σ A·g·h over pairs of neighbours, and its gradient by the first of them.
 
-    Each row of ``products`` takes a lane. It has the column that it adds to, and those of A, g and
-    h that it multiplies. ``power_bk3`` has the coefficients of A, and ``powers`` is room for eight.
+    Each row of ``products`` takes one SIMD lane. It holds the column that it adds to, and the
+    columns of A, g and h that it multiplies. ``power_bk3`` has the coefficients of A, and
+    ``powers`` is workspace for eight sets of them.
     """
-    size = len(reach_b) * len(products)
+    size = len(cutoff_b) * len(products)
     for start in range(0, size, LANES):
-        lanes, reach = min(LANES, size - start), 0.0
+        lanes, cutoff = min(LANES, size - start), 0.0
         for lane in range(lanes):
             b, k = divmod(start + lane, len(products))
-            pack.owner_l2[lane, 0], pack.owner_l2[lane, 1] = b, products[k, 0]
+            batch.owner_l2[lane, 0], batch.owner_l2[lane, 1] = b, products[k, 0]
             put_lane(powers, lane, power_bk3[b, products[k, 1]])
-            put_lane(pack.values, lane, first.found_bka[b, 2 * products[k, 2]])
-            put_lane(pack.slopes, lane, first.found_bka[b, 2 * products[k, 2] + 1])
-            put_lane(pack.weights, lane, second.found_bka[b, 2 * products[k, 3]])
-            reach = max(reach, reach_b[b])
-        _sweep(pack, powers, arms, first.arms, second.arms, reach, frame_n)
-        drain_sums(pack, lanes, out)
+            put_lane(batch.values, lane, first.found_bka[b, 2 * products[k, 2]])
+            put_lane(batch.slopes, lane, first.found_bka[b, 2 * products[k, 2] + 1])
+            put_lane(batch.weights, lane, second.found_bka[b, 2 * products[k, 3]])
+            cutoff = max(cutoff, cutoff_b[b])
+        _sweep(batch, powers, neighbours, first.arms, second.arms, cutoff, frame_n)
+        drain_sums(batch, lanes, out)

@@ -1,1 +1,1 @@
-"""What all kernels rest on: compilation, the cache, SIMD vectors and the barrier."""
+"""Support for all kernels: compilation, the cache, SIMD vectors and the thread barrier."""

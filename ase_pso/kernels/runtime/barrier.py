@@ -1,8 +1,9 @@
-"""How threads meet inside a kernel, in a microsecond; waking a thread from Python takes a hundred.
+"""A barrier that synchronises threads inside a kernel.
 
-They share an array of ``WORDS`` integers. Between tasks the helpers wait at a gate, but only for a
-moment, and a task starts only when all are there. So no thread is ever left waiting for another
-that an exception or Ctrl-C has taken away.
+It takes a microsecond, whereas waking a thread from Python takes a hundred. The threads share an
+array of ``WORDS`` integers. Between tasks the worker threads wait at an entry barrier, the gate,
+but only briefly, and a task starts only when all of them are there. So no thread is ever left
+waiting for another that an exception or Ctrl-C has stopped.
 """
 
 import time
@@ -16,8 +17,9 @@ from numba.extending import intrinsic
 from ase_pso.arrays import Ints
 from ase_pso.kernels.runtime.jit import helper
 
-# The gate holds the number of tasks so far times _MOST, plus the helpers that wait there. PATIENCE
-# is how long anyone waits at it, in nanoseconds. Each word has a cache line to itself.
+# The gate holds the number of tasks so far times _MOST, plus the number of worker threads that wait
+# there. PATIENCE is the timeout of that wait, in nanoseconds. Each integer has a cache line to
+# itself.
 _GATE, _ARRIVED, PATIENCE, TASK, WORDS = range(0, 40, 8)
 _MOST = 2**16
 
@@ -41,7 +43,7 @@ def _read(typing: Any, words: Any, place: Any) -> Any:
 
 @intrinsic
 def _count(typing: Any, words: Any, place: Any) -> Any:
-    """Add one to a word, and return what it was."""
+    """Atomically add one to a shared integer, and return its previous value."""
 
     def generate(context: Any, builder: Any, *rest: Any) -> Any:
         return builder.atomic_rmw("add", _word(context, builder, *rest), _LONG(1), "seq_cst")
@@ -51,7 +53,7 @@ def _count(typing: Any, words: Any, place: Any) -> Any:
 
 @intrinsic
 def _swap(typing: Any, words: Any, place: Any, old: Any, new: Any) -> Any:
-    """Set a word if it still is ``old``, and say whether it was."""
+    """Compare and swap: set a shared integer if it is still ``old``, and return whether it was."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         word = _word(context, builder, signature, arguments)
@@ -80,7 +82,7 @@ def _give_way(typing: Any) -> Any:
 
 @helper
 def open_gate(words: Ints, helpers: int) -> bool:
-    """Start a task, unless some helper stays away."""
+    """Start a task once all worker threads are waiting. Return False if one is too late."""
     since = _give_way()
     while True:
         tasks = _read(words, _GATE) // _MOST
@@ -92,7 +94,7 @@ def open_gate(words: Ints, helpers: int) -> bool:
 
 @helper
 def pass_gate(words: Ints) -> bool:
-    """Wait for a task, and say whether one came."""
+    """Wait as a worker thread for a task, and return whether one started in time."""
     tasks, since = _count(words, _GATE) // _MOST, _give_way()
     while True:
         gate = _read(words, _GATE)
@@ -104,7 +106,7 @@ def pass_gate(words: Ints) -> bool:
 
 @helper
 def meet(words: Ints, threads: int) -> None:
-    """Within a task, wait until all threads have come this far."""
+    """Wait at a barrier within a task until all threads have reached it."""
     everyone = (_count(words, _ARRIVED) // threads + 1) * threads
     while _read(words, _ARRIVED) < everyone:
         _give_way()

@@ -1,7 +1,7 @@
-"""Eight functions in the lanes of a vector, so that one pass over the geometry serves them all.
+"""Batches of eight functions, held in SIMD vectors so that one pass over the geometry serves all.
 
-Each lane adds to one column of one candidate. Lanes never mix, so a candidate's result does not
-depend on the others in its pack.
+Each lane (element) of a SIMD vector adds to one Jacobian column of one candidate. Lanes never mix,
+so a candidate's result does not depend on the others in its batch.
 """
 
 from itertools import accumulate, pairwise
@@ -16,7 +16,10 @@ from ase_pso.kernels.runtime.simd import LANES, SimdVector, aligned_zeros, fille
 
 
 class FunctionBatch(NamedTuple):
-    """The functions, and the sums of what they give. The last axis of an array is the lane."""
+    """A batch of eight functions, with the sums of their contributions.
+
+    The last axis of each array of floats is the SIMD lane.
+    """
 
     owner_l2: Ints  # the candidate and the column
     values: Floats
@@ -28,11 +31,16 @@ class FunctionBatch(NamedTuple):
 
 
 def batch_for(out: Columns, values: int, weights: int) -> FunctionBatch:
-    """Return a pack that adds to ``out``, with so many rows of values and slopes, and weights."""
+    """Return a batch that adds to ``out``.
+
+    It has ``values`` rows of values, as many of slopes, and ``weights`` rows of weights.
+    """
     sums = out.energy_bcf.shape[2], 3 * out.gradient_bcn3.shape[2], 6 * out.virial_bcf6.shape[2]
     ends = list(accumulate((values, values, weights, *sums), initial=0))
-    room = aligned_zeros(ends[-1], LANES)
-    return FunctionBatch(np.zeros((LANES, 2), np.int64), *(room[a:b] for a, b in pairwise(ends)))
+    workspace = aligned_zeros(ends[-1], LANES)
+    return FunctionBatch(
+        np.zeros((LANES, 2), np.int64), *(workspace[a:b] for a, b in pairwise(ends))
+    )
 
 
 @helper
@@ -46,10 +54,10 @@ def add_to_row(total_nl: Floats, n: int, values: SimdVector) -> None:
 
 
 @helper
-def add_to_atom(pack: FunctionBatch, n: int, x: SimdVector, y: SimdVector, z: SimdVector) -> None:
-    add_to_row(pack.gradient_nl, 3 * n, x)
-    add_to_row(pack.gradient_nl, 3 * n + 1, y)
-    add_to_row(pack.gradient_nl, 3 * n + 2, z)
+def add_to_atom(batch: FunctionBatch, n: int, x: SimdVector, y: SimdVector, z: SimdVector) -> None:
+    add_to_row(batch.gradient_nl, 3 * n, x)
+    add_to_row(batch.gradient_nl, 3 * n + 1, y)
+    add_to_row(batch.gradient_nl, 3 * n + 2, z)
 
 
 @helper
@@ -60,14 +68,14 @@ def put_lane(target_nl: Floats, lane: int, source: Floats) -> None:
 
 
 @helper
-def drain(source_nl: Floats, pack: FunctionBatch, lanes: int, target_bc: Floats) -> None:
-    """Add each of the first lanes to its owner, and clear them all."""
+def drain(source_nl: Floats, batch: FunctionBatch, lanes: int, target_bc: Floats) -> None:
+    """Add each of the first ``lanes`` lanes to its candidate's column, and zero all lanes."""
     source = flat(source_nl)
-    # By pieces that stay in the first-level cache while every lane is read.
+    # Work in chunks that stay in the first-level cache while every lane is read.
     for start in range(0, len(source_nl), 128):
         end = min(start + 128, len(source_nl))
         for lane in range(lanes):
-            target = flat(target_bc[pack.owner_l2[lane, 0], pack.owner_l2[lane, 1]])
+            target = flat(target_bc[batch.owner_l2[lane, 0], batch.owner_l2[lane, 1]])
             for n in range(start, end):
                 target[n] += source[LANES * n + lane]
         for n in range(start, end):
@@ -75,7 +83,7 @@ def drain(source_nl: Floats, pack: FunctionBatch, lanes: int, target_bc: Floats)
 
 
 @helper
-def drain_sums(pack: FunctionBatch, lanes: int, out: Columns) -> None:
-    drain(pack.energy_fl, pack, lanes, out.energy_bcf)
-    drain(pack.gradient_nl, pack, lanes, out.gradient_bcn3)
-    drain(pack.virial_fl, pack, lanes, out.virial_bcf6)
+def drain_sums(batch: FunctionBatch, lanes: int, out: Columns) -> None:
+    drain(batch.energy_fl, batch, lanes, out.energy_bcf)
+    drain(batch.gradient_nl, batch, lanes, out.gradient_bcn3)
+    drain(batch.virial_fl, batch, lanes, out.virial_bcf6)

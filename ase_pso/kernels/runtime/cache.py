@@ -1,4 +1,7 @@
-"""Where compiled code is kept. Whatever is wrong with that folder may cost time, but no more."""
+"""The disk cache of compiled code.
+
+A problem with its folder may cost time, but never causes a failure.
+"""
 
 import atexit
 import hashlib
@@ -74,9 +77,10 @@ def warn_of_unsaved_code() -> None:
 
 @contextmanager
 def cache_lock(name: str) -> Iterator[None]:
-    """Keep other processes from compiling this function at the same time.
+    """Hold a file lock that keeps other processes from compiling this function at the same time.
 
-    They would each spend the time and memory, and number the files of different signatures alike.
+    Without it, each would spend the time and memory, and they would give the same number to the
+    files of different signatures.
     """
     import filelock
 

@@ -1,7 +1,7 @@
 """The calling convention between kernels and compiled formulas.
 
-A form is the C function ``form(x, count, parameters, out)``. For up to BLOCK values of its variable
-it fills those of these rows of ``out`` that it was compiled for:
+A compiled formula is the C function ``formula(x, count, parameters, out)``. For up to BLOCK values
+of its variable it fills those of these rows of ``out`` that it was compiled for:
 
 ==========================  ==================================================
 ``SLOPE``                   f′
@@ -10,7 +10,7 @@ it fills those of these rows of ``out`` that it was compiled for:
 ``FIRST_COLUMN + 2*k + 1``  the derivative of column k by the variable
 ==========================  ==================================================
 
-A form of n variables reads them from rows of ``x``, BLOCK apart. It has n slopes, then the upper
+A formula of n variables reads them from rows of ``x``, BLOCK apart. It has n slopes, then the upper
 triangle of the curvatures, and from ``first_column(n)`` on, 1 + n rows for each column.
 """
 
@@ -38,9 +38,9 @@ def first_column(variables: int) -> int:
 
 @intrinsic
 def call_form(typing: Any, address: Any, x: Any, count: Any, parameters: Any, out: Any) -> Any:
-    """Call the form at ``address`` on contiguous arrays.
+    """Call the compiled formula at ``address`` on contiguous arrays.
 
-    The address is an ordinary argument, so a kernel that calls forms can be cached on disk.
+    The address is an ordinary argument, so a kernel that calls formulas can be cached on disk.
     """
     if any(array.layout != "C" for array in (x, parameters, out)):
         return None

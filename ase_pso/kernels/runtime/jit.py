@@ -1,4 +1,4 @@
-"""How kernels are compiled.
+"""The decorators that compile kernels and formulas with Numba.
 
 Two things here use private parts of Numba: loading from the cache without importing the compiler,
 and locking a kernel while it is compiled. If those parts change, we go on without either.
@@ -26,13 +26,13 @@ from ase_pso.runtime.launch import leads
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Full fastmath would delete the checks for NaN. Sums may be reordered, which lets them vectorise;
-# forms may not, because the range reduction in exp and log depends on the order.
+# formulas may not, because the range reduction in exp and log depends on the order.
 _EXACT: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-# A call that is left standing binds to whichever copy of the callee the process met first, and the
+# A call that is not inlined binds to whichever copy of the callee the process loaded first, and the
 # copies round differently. A seed would then give one result on the first run, and another later.
 _EXACT["forceinline"] = True
 # Without Numba's runtime a kernel counts no references, and compiles sooner. In return it cannot
-# make arrays: its caller brings the room to work in.
+# make arrays: its caller supplies the workspace.
 _REORDERED = _EXACT | {"fastmath": {"contract", "reassoc", "nsz"}, "_nrt": False}
 
 
@@ -42,7 +42,7 @@ _has_said_so = False
 
 
 def _say_that_we_compile() -> None:
-    """Say once why nothing seems to happen."""
+    """Log once that code is being compiled, to explain the delay."""
     global _has_said_so
     if not _has_said_so and leads():
         _has_said_so = True
@@ -58,7 +58,10 @@ def _refuse_to_interpret(*_: Any) -> NoReturn:
 
 @contextmanager
 def _our_cache() -> Iterator[bool]:
-    """Yield whether there is a cache. Numba reads its place when it decorates a function."""
+    """Point Numba at our cache folder for the duration, and yield whether there is one.
+
+    Numba reads the location of the cache when it decorates a function.
+    """
     previous, folder = numba.config.CACHE_DIR, cache_folder()
     numba.config.CACHE_DIR = str(folder or previous)
     try:
@@ -68,7 +71,7 @@ def _our_cache() -> Iterator[bool]:
 
 
 def _make_forgiving(disk: Any, on_miss: Callable[[], bool]) -> None:
-    """Let a function's cache load quickly, and take a damaged file or a full disk for a miss.
+    """Make a function's cache load quickly, and treat a damaged file or a full disk as a miss.
 
     If ``on_miss`` returns True, the cache is asked once more.
     """
@@ -88,8 +91,8 @@ def _make_forgiving(disk: Any, on_miss: Callable[[], bool]) -> None:
         return None
 
     def load_or_wait(signature: Any, context: Any) -> Any:
-        found = load(signature, context)
-        return load(signature, context) if found is None and on_miss() else found
+        cached = load(signature, context)
+        return load(signature, context) if cached is None and on_miss() else cached
 
     def save_if_possible(*arguments: Any) -> None:
         try:
@@ -123,7 +126,7 @@ def _lock_while_compiling(compiled: Any, name: str) -> None:
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, release the GIL, and keep the result on disk."""
+    """Make a kernel: a function that is compiled on first use, cached, and releases the GIL."""
     if numba.config.DISABLE_JIT:
         return cast(Function, wraps(function)(lambda *_: _refuse_to_interpret()))
     options = {"nogil": True, "no_cfunc_wrapper": True, **_REORDERED}
@@ -135,7 +138,7 @@ def kernel(function: Function) -> Function:
 
 
 def direct(compiled: Function, *example: Any) -> Function:
-    """Return a kernel for arguments of exactly these types, which it then does not check.
+    """Return a kernel compiled for the types of ``example``, which skips Numba's type check.
 
     That check takes as long as the forces of a small cluster, if an argument is a ``System``.
     """
@@ -145,25 +148,28 @@ def direct(compiled: Function, *example: Any) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """Compile a piece of a kernel, which Python cannot call."""
+    """Compile a function that only kernels can call, and Python cannot."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(Function, numba.njit(function, **options, **_REORDERED))
 
 
 @intrinsic
 def variable(typing: Any, constant: Any) -> Any:
-    """Return a constant as a variable. Numba compiles a callee anew for each constant it gets."""
+    """Return a constant typed as a variable.
+
+    Numba would otherwise compile the called function anew for each constant that it is given.
+    """
     kind = numba.types.unliteral(constant)
     return kind(kind), lambda _, __, ___, arguments: arguments[0]
 
 
 def scalar(function: Function) -> Function:
-    """Compile a function of numbers that is inlined into forms, with its arithmetic as written."""
+    """Compile a scalar function that is inlined into formulas, with its arithmetic as written."""
     return cast(Function, numba.njit(function, **_EXACT))
 
 
 def compile_callback(function: Callable[..., None], is_on_disk: bool) -> Any:
-    """Compile a form as a C function, or load it from the cache if its source is in a file."""
+    """Compile a formula as a C function, or load it from the cache if its source is in a file."""
     if numba.config.DISABLE_JIT:
         _refuse_to_interpret()
 

@@ -1,7 +1,8 @@
-"""Eight numbers that kernels add and multiply as one, where the compiler would not see how.
+"""SIMD vectors of eight numbers, for loops that the compiler would not vectorise by itself.
 
-A load or a store touches all eight places, and counts them through the whole of an array, whatever
-its shape. Nothing checks the bounds, so an array needs spare elements behind its data.
+Each element of a SIMD vector is called a lane. A load or a store touches all eight elements, and
+indexes the array as if it were flat, whatever its shape. Nothing checks the bounds, so an array
+needs padding after its data.
 """
 
 import operator
@@ -20,6 +21,8 @@ _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 class _LanesType(types.Type):
+    """The Numba type of a SIMD vector."""
+
     pass
 
 
@@ -28,7 +31,7 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 
 
 def _define(function: Any, instruction: str) -> None:
-    """Give lanes an operator, whose first operand may be one number for all."""
+    """Define an arithmetic operator for SIMD vectors. Its first operand may be a scalar."""
 
     def result(a: Any, b: Any) -> Any:
         return _LANES if b == _LANES and a in (_LANES, types.float64) else None
@@ -64,13 +67,13 @@ def _spread(builder: Any, number: Any) -> Any:
 
 @intrinsic
 def filled(typing: Any, number: Any) -> Any:
-    """Return the number in every lane."""
+    """Return a SIMD vector with the number in every lane."""
     return _LANES(types.float64), lambda _, builder, __, arguments: _spread(builder, arguments[0])
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """Return array.flat[index : index + 8]."""
+    """Return ``array.flat[index : index + 8]`` as a SIMD vector."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_at(context, builder, array, *arguments), align=8)
@@ -80,7 +83,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, values: Any) -> Any:
-    """array.flat[index : index + 8] = values."""
+    """Store a SIMD vector in ``array.flat[index : index + 8]``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _at(context, builder, array, *arguments[:2]), align=8)
@@ -91,7 +94,7 @@ def store(typing: Any, array: Any, index: Any, values: Any) -> Any:
 
 @intrinsic
 def leading(typing: Any, values: Any, count: Any) -> Any:
-    """Return the first ``count`` lanes, and zeros in the others."""
+    """Return a copy of a SIMD vector in which all but the first ``count`` lanes are zero."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lanes = ir.Constant(ir.VectorType(ir.IntType(64), LANES), list(range(LANES)))
@@ -114,7 +117,7 @@ def below(typing: Any, values: Any, limit: Any) -> Any:
 
 @intrinsic
 def summed(typing: Any, values: Any) -> Any:
-    """Return the sum of the lanes."""
+    """Return the sum of the lanes of a SIMD vector."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (total,) = arguments

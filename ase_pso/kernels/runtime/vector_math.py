@@ -1,7 +1,8 @@
-"""exp and log as branch-free polynomials, accurate to a few units in the last place; and tables.
+"""Vectorisable versions of exp, log and table interpolation, for compiled formulas.
 
-Without Intel's SVML, a call to the C library keeps a loop scalar. These are inlined instead, and
-the loop around them vectorises.
+exp and log are branch-free polynomials, accurate to a few units in the last place. Without Intel's
+SVML, a call to the C library keeps a loop scalar. These are inlined instead, so that the loop
+around them vectorises.
 """
 
 import math
