@@ -1,4 +1,4 @@
-"""Keeping ASE's own parallelism out of a job whose ranks do different things."""
+"""A context that turns off ASE's own parallelism, for jobs whose ranks do different things."""
 
 import threading
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ _lock, _replaced = threading.Lock(), list[Any]()
 
 @contextmanager
 def serial_ase() -> Iterator[bool]:
-    """Let ASE take this process for the only one, and yield whether it does.
+    """Make ASE treat this process as the only one, and yield whether that succeeded.
 
     Once mpi4py is loaded, ASE reads and writes files on the first rank, and sends what it read to
     all. A calculator that works through files would then give every rank the first one's results.

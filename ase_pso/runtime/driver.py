@@ -1,4 +1,7 @@
-"""The protocol of ASE's optimizers, without their assumption that atoms are what moves."""
+"""The base class of the searches, which follows the interface of ASE's optimizers.
+
+Unlike those, it does not assume that the coordinates are the positions of atoms.
+"""
 
 from __future__ import annotations
 
@@ -24,13 +27,13 @@ from ase_pso.runtime.ranks import ranks_of
 from ase_pso.runtime.stopping import TIME_LIMIT, Stop
 from ase_pso.runtime.trajectory import Recorder
 
-# By default the restart file is written every so many seconds, but takes at most this share of
-# them.
+# By default the restart file is written every so many seconds, but writing it takes at most this
+# fraction of the time.
 _SAVE_EVERY, _SAVING_SHARE = 2.0, 0.05
 
 
 class OtherRunError(InputError):
-    """A restart file is sound, but belongs to a run with other input."""
+    """The error for a restart file that is valid but belongs to a run with other input."""
 
     def __init__(self, path: Path | None, differences: list[str]) -> None:
         self.what = " and ".join(differences)
@@ -43,7 +46,7 @@ class Driver(ABC):
     """A search that goes step by step, with a log, observers, a trajectory and a restart file.
 
     A subclass sets itself up and then calls ``_resume``. A step has two parts: ``_attempt`` does
-    the work and may be broken off anywhere, and ``_take`` makes it count and is never interrupted.
+    the work and may be broken off anywhere, and ``_take`` commits it and is never interrupted.
     So the state after the last whole step can always be stored. Under MPI every rank has that
     state, and the first one logs and writes.
 
@@ -84,11 +87,11 @@ class Driver(ABC):
 
     @abstractmethod
     def _attempt(self, most: float) -> Any:
-        """Do the work of one step, or of up to ``most``, and return it."""
+        """Do the work of one step, or of up to ``most`` steps, and return the result."""
 
     @abstractmethod
     def _take(self, attempted: Any) -> int:
-        """Make that work count, and return the number of steps."""
+        """Commit the result of ``_attempt`` to the state, and return the number of steps."""
 
     @abstractmethod
     def _finished(self) -> bool:
@@ -104,7 +107,10 @@ class Driver(ABC):
 
     @abstractmethod
     def _identity(self) -> dict[str, Any]:
-        """Return what must be unchanged for a restart file to apply, by the name to call it."""
+        """Return the input that must be unchanged for a restart file to apply.
+
+        The keys are the names that an error message uses.
+        """
 
     @abstractmethod
     def _state(self) -> dict[str, Any]:
@@ -112,7 +118,10 @@ class Driver(ABC):
 
     @abstractmethod
     def _restore(self, state: dict[str, Any], version: int) -> None:
-        """Undo the ``_state`` of this or an earlier version. Arrays come back as lists."""
+        """Restore what ``_state`` returned in this or an earlier version.
+
+        Arrays come back as lists.
+        """
 
     def _checkpoint(self) -> dict[str, Any]:
         """Return the part of a restart file that changes, as it was after the last whole step."""
@@ -153,7 +162,7 @@ class Driver(ABC):
             try:
                 while not self._finished() and self.nsteps < last:
                     before = self.nsteps
-                    # The first step is spared, so that a chain of short jobs gets somewhere.
+                    # The first step has no deadline, so that a chain of short jobs makes progress.
                     self._step(last - before, self._deadline if before > first else math.inf)
                     for function, interval, args, kwargs in self.observers:
                         if _is_due(interval, before, self.nsteps):
@@ -275,8 +284,8 @@ class Driver(ABC):
             return
         try:
             stored = content["identity"] | {"seed": content["seed"]}
-            own = self._identity() | ({"seed": self.seed} if self._seed_given else {})
-            other = [name for name, value in own.items() if stored.get(name) != value]
+            current = self._identity() | ({"seed": self.seed} if self._seed_given else {})
+            other = [name for name, value in current.items() if stored.get(name) != value]
             if not other:
                 self.seed = int(content["seed"])
                 self.nsteps = self._saved_step = int(content["steps"])

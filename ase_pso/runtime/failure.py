@@ -1,7 +1,7 @@
-"""Ending a whole job, with one message, when any of its processes fails.
+"""Error handling that ends a whole MPI job, with one message, when any of its processes fails.
 
 The others may be busy for an hour, or waiting for the one that failed, so only MPI's abort ends
-them in time. Often many fail alike. The one of lowest rank speaks.
+them in time. Often many fail in the same way, and then the one of lowest rank prints the message.
 """
 
 import os
@@ -62,10 +62,11 @@ def _flushed(say: Callable[[], None]) -> None:
 
 
 def _connected(say: Callable[[], None]) -> bool:
-    """Start MPI, because MPICH's launcher overlooks a process that exits without having done so.
+    """Start MPI, and return whether that succeeded.
 
-    That blocks until all have. If they take too long, a child speaks and kills this process, which
-    no launcher overlooks.
+    This is needed because MPICH's launcher overlooks a process that exits without having started
+    MPI. Starting blocks until all processes have done so. If they take too long, a child process
+    prints the message and kills this process, which no launcher overlooks.
     """
     sys.stdout.flush()
     parent, child = os.getpid(), os.fork() if hasattr(os, "fork") else None

@@ -1,4 +1,4 @@
-"""Whether a launcher started this process as one of several, and the MPI that joins them.
+"""Detection of an MPI launcher such as mpiexec or srun, and the connection to MPI.
 
 This imports nothing heavy, and MPI only when asked to connect.
 """
@@ -24,10 +24,12 @@ _LAUNCHERS = (
 
 
 class LaunchError(InputError):
-    """The processes of a job cannot reach each other. Every one of them raises this."""
+    """The error that every process of a job raises when they cannot reach each other."""
 
 
 class Launch(NamedTuple):
+    """The size of a job and the rank of this process, as the launcher reports them."""
+
     size: int = 1
     rank: int = 0
     on_node: int = 1  # the most processes on one node
@@ -45,7 +47,7 @@ def launch() -> Launch:
 
 
 def is_shared() -> bool:
-    """Tell whether this process is to work with others."""
+    """Tell whether this process is one of several that work together through MPI."""
     if os.environ.get("ASE_PSO_MPI") == "0":
         return False
     mpi = running_mpi()

@@ -1,8 +1,8 @@
-"""The processes that share a run, and the few ways in which they talk.
+"""The MPI ranks of a run, and the collective operations between them.
 
-All run the same program on the same state, and share out only the heavy loops. Every exchange
-starts with a roll call, in which any rank can say that it is stopping or has gone. So no rank is
-left waiting for another.
+All ranks run the same program on the same state, and partition only the expensive loops. Every
+exchange starts with a barrier, ``Ranks.roll_call``, at which any rank can report that it is
+stopping or has exited. So no rank is left waiting for another.
 """
 
 import atexit
@@ -32,7 +32,10 @@ _known: list["Ranks"] = []
 
 
 class Ranks:
-    """An MPI communicator, or with None this process alone. Get one from ``ranks_of``."""
+    """A wrapper of an MPI communicator, or of this process alone if that is None.
+
+    Get one from ``ranks_of``.
+    """
 
     def __init__(self, comm: Any = None) -> None:
         self.given = comm
@@ -53,7 +56,10 @@ class Ranks:
 
     @cached_property
     def _comm(self) -> Any:
-        """A private copy, so that our messages never meet those of the user or of ASE."""
+        """A private copy of the communicator, which keeps our messages apart from all others.
+
+        The user and ASE may send messages of their own on the original.
+        """
         comm, request = self.given.Idup()
         self._wait(request, f"Rank {self.rank} has waited a minute for the others: {_ALONE_HINT}.")
         atexit.unregister(_leave)
@@ -78,7 +84,7 @@ class Ranks:
         return self._comm.Iallreduce(mpi.IN_PLACE, answers, mpi.MAX), answers
 
     def roll_call(self, cause: int = 0) -> None:
-        """Wait for all ranks. If any gives a cause, all raise Stop."""
+        """Wait at a barrier for all ranks. If any gives a cause to stop, all raise Stop."""
         gone = 0
         if self.size > 1:
             request, answers = self._start_roll_call(cause, False)
@@ -109,42 +115,44 @@ class Ranks:
         self._wait(self._comm.Ibcast(total))
         return total
 
-    def gathered(self, own: Result) -> list[Result]:
-        """Return what each rank gives."""
+    def gathered(self, value: Result) -> list[Result]:
+        """Return a list of the values that the ranks pass in, in the order of the ranks."""
         if self.size == 1:
-            return [own]
-        message, sizes = pickle.dumps(own), np.zeros(self.size)
+            return [value]
+        message, sizes = pickle.dumps(value), np.zeros(self.size)
         sizes[self.rank] = len(message)
         counts = self.merged(sizes).astype(int).tolist()
         whole = bytearray(sum(counts))
         self._wait(self._comm.Iallgatherv(message, [whole, counts]))
         ends = np.cumsum(counts).tolist()
         return [
-            own if rank == self.rank else pickle.loads(whole[end - count : end])
+            value if rank == self.rank else pickle.loads(whole[end - count : end])
             for rank, (end, count) in enumerate(zip(ends, counts, strict=True))
         ]
 
     def results(self, function: Callable[[], Result]) -> list[Result]:
         """Return what ``function`` gives on each rank. Bad input on any is raised on all."""
         try:
-            own: tuple[Any, Exception | None] = function(), None
+            outcome: tuple[Any, Exception | None] = function(), None
         except (InputError, OSError) as error:
-            own = None, error
-        found = self.gathered(own)
-        for _, failure in found:
+            outcome = None, error
+        outcomes = self.gathered(outcome)
+        for _, failure in outcomes:
             if failure is not None:
                 raise failure
-        return [result for result, _ in found]
+        return [result for result, _ in outcomes]
 
     def from_leader(self, function: Callable[[], Result]) -> Result:
         """Call ``function`` on the first rank, and return its result on all."""
         return self.results(function if self.leads else lambda: None)[0]  # type: ignore[return-value]
 
     def require_same(self, identity: Mapping[str, Any]) -> None:
-        """Refuse ranks that were given different things to work on."""
+        """Raise InputError if the ranks were given different input."""
         first = self.from_leader(lambda: identity)
-        own = [name for name in {**first, **identity} if first.get(name) != identity.get(name)]
-        for rank, names in enumerate(self.gathered(own)):
+        differing = [
+            name for name in {**first, **identity} if first.get(name) != identity.get(name)
+        ]
+        for rank, names in enumerate(self.gathered(differing)):
             if names:
                 raise InputError(
                     f"rank {rank} has another {' and '.join(names)} than rank 0: {_ALONE_HINT}"
@@ -152,10 +160,10 @@ class Ranks:
 
     def neighbours(self) -> int:
         """Return how many processes of the job may run on the cores of this one."""
-        host, own = socket.gethostname(), cores()
-        near = [other for name, other in self.gathered((host, own)) if name == host]
+        host, local_cores = socket.gethostname(), cores()
+        near = [other for name, other in self.gathered((host, local_cores)) if name == host]
         strangers = max(0, launch().on_node - len(near))  # in other communicators
-        return strangers + sum(bool(own & other) for other in near)
+        return strangers + sum(bool(local_cores & other) for other in near)
 
 
 ALONE = Ranks()
@@ -189,20 +197,27 @@ def ranks_of(comm: Any) -> Ranks:
 def side_by_side(
     work: Callable[[int], Result], count: int, ranks: Ranks, threads: int
 ) -> list[Result]:
-    """Return ``work(k)`` for each k, on all ranks. An item always falls to the same rank."""
-    own, found = range(ranks.rank, count, ranks.size), {}
-    queue = iter(own)
+    """Return ``work(k)`` for each k, computed in parallel over the ranks and threads.
+
+    Every rank gets all the results. An item is always assigned to the same rank.
+    """
+    indices, outcomes = range(ranks.rank, count, ranks.size), {}
+    queue = iter(indices)
 
     def take(_: slice) -> None:
         for k in queue:
             try:
-                found[k] = work(k), None
+                outcomes[k] = work(k), None
             except InputError as error:
-                found[k] = None, error  # type: ignore[assignment]
+                outcomes[k] = None, error  # type: ignore[assignment]
 
     with library_threads():
-        in_slices(take, min(threads, len(own)), threads)
-    every = {k: result for part in ranks.gathered(found) for k, result in part.items()}
+        in_slices(take, min(threads, len(indices)), threads)
+    every = {
+        k: result
+        for rank_outcomes in ranks.gathered(outcomes)
+        for k, result in rank_outcomes.items()
+    }
     for k in range(count):
         if (failure := every[k][1]) is not None:
             raise failure
@@ -215,7 +230,7 @@ def new_seed() -> int:
 
 
 def _leave() -> None:
-    """Answer the next roll call of every group, so that a rank that goes on hears of it."""
+    """Enter the next barrier of every communicator, to tell the other ranks that this one exits."""
     if running_mpi() is None:
         return
     used = [r for r in _known if "_comm" in vars(r) and not r._closed and r._process == os.getpid()]

@@ -1,4 +1,4 @@
-"""Stopping a run in the middle of a step, on a signal or at its time limit.
+"""Interruption of a run in the middle of a step, on a signal or at its time limit.
 
 Signals belong to the whole process, and so does the request to stop. Long loops call ``poll``, on
 any thread, and the run loop catches the Stop that it raises.
@@ -16,7 +16,10 @@ TIME_LIMIT = 1  # as a cause; the others are the numbers of SIGINT and SIGTERM, 
 
 
 class Stop(BaseException):
-    """Unwinds a step. ``agreed`` says that every rank is raising it at the same place."""
+    """The exception that abandons a step.
+
+    ``agreed`` says that every rank is raising it at the same place.
+    """
 
     def __init__(self, cause: int, agreed: bool = False) -> None:
         self.cause, self.agreed = cause, agreed
@@ -24,6 +27,8 @@ class Stop(BaseException):
 
 @dataclass
 class _Request:
+    """The pending request to stop: its signal, and whether all ranks have stopped together."""
+
     signal: int = 0
     met: bool = False
 
@@ -37,12 +42,15 @@ def note_agreement() -> None:
 
 
 def ranks_agreed() -> bool:
-    """After a stop: whether all ranks made it together, and so can still work together."""
+    """Tell whether all ranks stopped together, and so can still work together."""
     return _request.met
 
 
 def deadline() -> float | None:
-    """Return when this thread's work is to stop, on the monotonic clock; None if it may not."""
+    """Return the time on the monotonic clock at which this thread's work is to stop.
+
+    None means that the work must not be interrupted.
+    """
     return getattr(_own, "deadline", None)
 
 

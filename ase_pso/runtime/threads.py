@@ -1,4 +1,4 @@
-"""Threads for kernels that release the GIL.
+"""A thread pool for kernels that release the GIL, and the limits on threads and memory.
 
 Numba's own parallel layer breaks after ``fork`` and oversubscribes MPI ranks, so the kernels are
 serial and a plain pool runs several at once.
@@ -30,17 +30,19 @@ def cores() -> set[int]:
 
 
 def thread_count(requested: int | None, neighbours: int | None = None) -> int:
-    """Return ``requested``, else OMP_NUM_THREADS, else the cores that this process may use.
+    """Return the number of threads to use.
 
-    Under a launcher it is at most a fair share of those among the ``neighbours`` that run there.
+    This is ``requested``, or else OMP_NUM_THREADS, or else the number of cores that this process
+    may use. Under a launcher it is at most a fair share of those cores among the ``neighbours``,
+    the processes that run on them.
     """
     neighbours = neighbours or launch().on_node
-    share, setting = max(1, len(cores()) // neighbours), os.environ.get("OMP_NUM_THREADS", "")
+    fair_share, setting = max(1, len(cores()) // neighbours), os.environ.get("OMP_NUM_THREADS", "")
     if requested is not None:
         wanted = whole(requested, "threads", most=limits.THREADS)
     else:
-        wanted = (int(setting) if setting.isdecimal() else 0) or share
-    return min(wanted, share) if max(neighbours, launch().size) > 1 else wanted
+        wanted = (int(setting) if setting.isdecimal() else 0) or fair_share
+    return min(wanted, fair_share) if max(neighbours, launch().size) > 1 else wanted
 
 
 @lru_cache(maxsize=1)
@@ -87,15 +89,17 @@ def memory_limit() -> float:
     try:
         import resource
 
-        own = resource.getrlimit(resource.RLIMIT_AS)[0]
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
         whole_machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (ImportError, ValueError, OSError):
         return float("inf")
-    return min(own if own > 0 else whole_machine, whole_machine, *_group_limits())
+    return min(
+        address_space if address_space > 0 else whole_machine, whole_machine, *_group_limits()
+    )
 
 
 def _group_limits() -> Iterator[int]:
-    """Yield the limits of Linux's control groups, by which a batch system enforces its own."""
+    """Yield the memory limits of Linux's control groups, which batch systems use."""
     with suppress(OSError, ValueError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, kinds, place = line.split(":", 2)
@@ -114,16 +118,18 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
 
 def in_slices(work: Callable[[slice], None], size: int, threads: int) -> None:
     """Cut ``range(size)`` into at most ``threads`` slices and call ``work`` on them at once."""
-    parts = max(1, min(threads, size))
-    first, *rest = (slice(*ends) for ends in pairwise(size * k // parts for k in range(parts + 1)))
+    chunks = max(1, min(threads, size))
+    first, *rest = (
+        slice(*ends) for ends in pairwise(size * k // chunks for k in range(chunks + 1))
+    )
     if not rest:
         return work(first)
 
-    def helped(part: slice, until: float | None) -> None:
+    def helped(chunk: slice, until: float | None) -> None:
         set_deadline(until)
-        work(part)
+        work(chunk)
 
-    others = [_pool(os.getpid(), threads - 1).submit(helped, part, deadline()) for part in rest]
+    others = [_pool(os.getpid(), threads - 1).submit(helped, chunk, deadline()) for chunk in rest]
     try:
         work(first)
     finally:
@@ -133,13 +139,13 @@ def in_slices(work: Callable[[slice], None], size: int, threads: int) -> None:
 
 
 def mapped(function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> Iterable[Any]:
-    """Return the results for each item, in their order."""
+    """Apply ``function`` to the items on several threads, and return the results in order."""
     if threads == 1:
         return map(function, items)
     results: list[Any] = [None] * len(items)
 
-    def work(part: slice) -> None:
-        results[part] = list(map(function, items[part]))
+    def work(chunk: slice) -> None:
+        results[chunk] = list(map(function, items[chunk]))
 
     in_slices(work, len(items), threads)
     return results

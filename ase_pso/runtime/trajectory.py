@@ -1,4 +1,4 @@
-"""A trajectory that can be read, and continued, whenever its run was killed."""
+"""A trajectory writer whose file can be read and continued, whenever its run was killed."""
 
 import io
 import os
@@ -22,7 +22,7 @@ def _opened(path: Path, mode: str) -> Any:
 
 
 class Recorder:
-    """Writes frames to a path or to the user's open trajectory.
+    """A writer of frames to a path or to the user's open trajectory.
 
     Attributes:
         frames: How many the run has written. A file with more is cut back to that.
@@ -70,13 +70,19 @@ class Recorder:
 
 
 def _first_frames(path: Path, count: int) -> Iterator[Atoms]:
-    """The file is closed after the last frame, for Windows cannot replace one that is open."""
+    """Yield the first ``count`` frames of a trajectory.
+
+    The file is closed after the last frame, because Windows cannot replace one that is open.
+    """
     with _opened(path, "r") as reader:
         yield from islice(reader, count)
 
 
 def _replace(path: Path, frames: Iterable[Atoms]) -> None:
-    """Make the file under another name, because ASE cannot read one that has no frame yet."""
+    """Replace a trajectory file with one that holds ``frames``.
+
+    It is written under another name first, because ASE cannot read a file that has no frame yet.
+    """
     staged = staged_name(path)
     try:
         with _opened(staged, "w") as writer:
