@@ -1,1 +1,1 @@
-"""Searching the minima of a cluster, ranked by free energy."""
+"""Basin-hopping search for the minima of a cluster, which are ranked by free energy."""

@@ -1,4 +1,4 @@
-"""The distinct minima that a search has met, in bounded memory."""
+"""The minima database: the distinct minima that a search has found, kept in bounded memory."""
 
 import bisect
 import copy
@@ -12,17 +12,20 @@ from ase_pso.hopping.minimum import Minimum
 
 
 class MinimaDatabase:
-    """Keeps the ``capacity`` minima of lowest free energy, and among them those of lowest energy.
+    """A database that keeps the ``capacity`` minima of lowest free energy.
 
-    The latter rule the colder temperatures, so up to a fifth of the places go to them.
+    The minima of lowest potential energy dominate at lower temperatures, so up to a fifth of the
+    places are reserved for them.
 
     Args:
-        others: The free energies at further temperatures, which get equal shares of the places.
+        others: Functions that give the free energy at further temperatures. Each temperature gets
+            an equal share of the places.
 
     Attributes:
-        best: The lowest free energy.
-        ceiling: An energy above which nothing survived the last clearing.
-        bars: For the energy and each free energy, the most that could still win a place then.
+        best: The minimum with the lowest free energy.
+        ceiling: The energy above which no minimum was kept when the database was last pruned.
+        bars: For the energy and each free energy, the highest value with which a minimum could
+            still be kept at that pruning.
     """
 
     def __init__(self, capacity: int, others: Sequence[Callable[[Minimum], float]] = ()) -> None:
@@ -54,7 +57,7 @@ class MinimaDatabase:
         self._energies.insert(place, minimum.energy)
         if self.best is None or minimum.free_energy < self.best.free_energy:
             self.best = minimum
-        # Clearing in batches is cheap, and lets the search recognise more than it will report.
+        # Pruning in batches is cheap, and lets the search recognise more than it will report.
         if len(self.entries) > 2 * self.capacity + 100:
             levels = self._levels()
             self.bars = np.sort(levels)[:, self.capacity - 1].tolist()
@@ -70,7 +73,7 @@ class MinimaDatabase:
         return np.array([list(map(measure, self.entries)) for measure in self._measures])
 
     def _kept(self, levels: Floats) -> list[int]:
-        """Return the indices of the minima to keep, by free energy."""
+        """Return the indices of the minima to keep, in order of free energy."""
         places = levels[1:].argsort(kind="stable").argsort()
         order = np.lexsort([places[0], places.min(axis=0)])
         order = order[np.argsort([self.entries[k] is not self.best for k in order], kind="stable")]

@@ -1,4 +1,4 @@
-"""Minima in files: as extended XYZ for people, and packed exactly for a restart."""
+"""Files of minima: extended XYZ for people to read, and an exact encoding for restart files."""
 
 import base64
 import math
@@ -47,7 +47,7 @@ def write_minima(path: PathLike, thermodynamics: Thermodynamics, temperature_K: 
 
 
 def read_minima(path: PathLike) -> list[Minimum]:
-    """Read the ``minima.xyz`` of a search, for ``Thermodynamics``."""
+    """Read the minima from the ``minima.xyz`` of a search, to pass to ``Thermodynamics``."""
     minima = []
     for place, atoms in read_structures(path):
         with located(f"{path}: {place}"):
@@ -112,7 +112,10 @@ def pack(minimum: Minimum) -> dict[str, Any]:
 
 
 def unpack(entry: dict[str, Any], template: Atoms, compute: Callable[[Floats], Floats]) -> Minimum:
-    """Undo ``pack``; ``compute`` gives the eigenvalues if they were not stored."""
+    """Rebuild a minimum from the result of ``pack``.
+
+    ``compute`` gives the eigenvalues of the Hessian if they were not stored.
+    """
     minimum = Minimum(
         template,
         _decoded(entry["positions"]).reshape(len(template), 3),

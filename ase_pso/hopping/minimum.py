@@ -25,17 +25,31 @@ def checked_temperature(temperature_K: Any) -> float:
 
 
 class Minimum:
-    """A structure whose vibrations are all real. It stands for its mirror image too.
+    """A local minimum of the energy: a structure whose vibrational frequencies are all real.
+
+    It stands for its mirror image too.
 
     Attributes:
         energy: The potential energy V in eV.
         free_energy: F in eV, at the temperature and with the options of the search.
-        harmonic: Those options, ``quantum`` and ``rigid_rotor``.
-        point_group: The symbol.
-        point_group_order: o, improper operations included.
+        harmonic: The options of the search, ``quantum`` and ``rigid_rotor``.
+        point_group: The Schoenflies symbol of the point group.
+        point_group_order: The order o of the point group, improper operations included.
         modes: κ, the number of vibrations.
-        log_eigenvalue_sum: Σ ln ω² over them, with ω² in eV/(Å²·amu).
+        log_eigenvalue_sum: Σ ln ω² over the vibrations, with ω² in eV/(Å²·amu).
         step: The step of the search that first found it.
+
+    Example:
+        Four Lennard-Jones atoms form a tetrahedron with six bonds and six vibrations.
+
+        >>> from ase_pso import FreeEnergyBasinHopping, models, random_cluster
+        >>> argon = models.lennard_jones("Ar", epsilon=0.01, sigma=3.4).calculator()
+        >>> atoms = random_cluster("Ar4", argon, rng=0)
+        >>> search = FreeEnergyBasinHopping(atoms, temperature_K=10, rng=0, logfile=None)
+        >>> _ = search.run(10)
+        >>> minimum = search.best
+        >>> round(minimum.energy, 4), minimum.point_group, len(minimum.frequencies)
+        (-0.06, 'Td', 6)
     """
 
     def __init__(
@@ -64,7 +78,7 @@ class Minimum:
 
     @property
     def known_eigenvalues(self) -> Floats | None:
-        """Each ω², if they have been computed."""
+        """The eigenvalues ω² of the mass-weighted Hessian, or None if not computed yet."""
         return None if callable(self._eigenvalues) else self._eigenvalues
 
     @property
@@ -96,7 +110,10 @@ class Minimum:
         return atoms
 
     def moments_of_inertia(self) -> Floats:
-        """Return those that are not zero, in amu·Å²: three, two if linear, none for an atom."""
+        """Return the principal moments of inertia that are not zero, in amu·Å².
+
+        There are three in general, two for a linear structure, and none for an atom.
+        """
         mass_n = self._template.get_masses()
         arm_n3 = self.positions - mass_n @ self.positions / mass_n.sum()
         moments = np.linalg.eigvalsh(inertia_tensor(arm_n3, mass_n))
@@ -114,7 +131,10 @@ class Harmonic:
     rigid_rotor: bool = False
 
     def free_energy(self, minimum: Minimum, kT: Any) -> Any:
-        """Return F at one kT or an array of them. At zero, pass a tiny kT: F has a limit there."""
+        """Return the free energy F of a minimum at one value of kT, or at an array of them.
+
+        For 0 K, pass a tiny kT instead of zero: F has a limit there.
+        """
         if self.quantum:
             quanta = HBAR * THZ * minimum.frequencies
             thermal = np.log(-np.expm1(-np.divide.outer(quanta, kT))).sum(axis=0)
@@ -130,7 +150,7 @@ class Harmonic:
         return total
 
     def energy_and_capacity(self, minimum: Minimum, kT: Floats) -> tuple[Floats, Floats]:
-        """Return the mean energy within the well, and its derivative by kT."""
+        """Return the mean energy within the well, and its derivative with respect to kT."""
         classical = len(minimum.moments_of_inertia()) / 2 if self.rigid_rotor else 0.0
         if not self.quantum:
             classical += minimum.modes
@@ -143,5 +163,8 @@ class Harmonic:
 
 
 def thermal_energy(temperature_K: Any) -> Any:
-    """Return kT in eV; at 0 K a value so small that F is its limit to the last digit."""
+    """Return the thermal energy kT in eV.
+
+    At 0 K it is a positive value so small that the free energy equals its limit to the last digit.
+    """
     return np.maximum(units.kB * temperature_K, 1e-100)

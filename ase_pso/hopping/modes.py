@@ -1,4 +1,4 @@
-"""Harmonic vibrations at a stationary point."""
+"""Normal-mode analysis: the harmonic vibrations at a stationary point."""
 
 import numpy as np
 from scipy.linalg import block_diag, lapack
@@ -7,7 +7,7 @@ from ase_pso.arrays import Floats
 from ase_pso.kernels.forces.hessian import lift_free_motions
 from ase_pso.structure.rigid_bodies import Bodies
 
-# A curvature below this share of the trace is rounding, not a force that holds the cluster.
+# A curvature below this fraction of the trace is rounding error, not a restoring force.
 _FLAT = 1e-12
 # The velocity that a turn about each axis gives to a point is arm @ _TURNS[axis].
 _TURNS = np.cross(np.eye(3)[:, None], np.eye(3))
@@ -21,12 +21,13 @@ def inertia_tensor(arm_n3: Floats, mass_n: Floats) -> Floats:
 class Modes:
     """A mass-weighted Hessian with the cluster's translations and rotations projected out.
 
-    ``hessian`` is by the coordinates of the bodies, and is overwritten.
+    ``hessian`` holds the second derivatives with respect to the coordinates of the rigid bodies,
+    and is overwritten.
 
     Attributes:
         count: κ, the number of vibrations.
-        stable: Whether every one has a real frequency.
-        log_product: Σ ln λ over them, if so, with λ = ω² in eV/(Å²·amu).
+        stable: Whether every vibration has a real frequency.
+        log_product: Σ ln λ over the vibrations if they are stable, with λ = ω² in eV/(Å²·amu).
     """
 
     def __init__(self, bodies: Bodies, x_n3: Floats, hessian: Floats) -> None:
@@ -51,8 +52,8 @@ class Modes:
                 self._scale = np.append(self._scale, moments[real] ** -0.5)
             self._basis = block_diag(*blocks)
             hessian = self._basis.T @ hessian @ self._basis
-        room = np.empty(len(hessian))
-        free, level = lift_free_motions(hessian, self._scale, np.ascontiguousarray(flat), room)
+        workspace = np.empty(len(hessian))
+        free, level = lift_free_motions(hessian, self._scale, np.ascontiguousarray(flat), workspace)
         self._matrix, self.count = hessian, len(hessian) - free
         # One Cholesky factorisation gives both the determinant and the proof of a minimum.
         self._factor, failure = lapack.dpotrf(hessian.T, lower=True, clean=False)
@@ -63,11 +64,11 @@ class Modes:
             self.log_product = float(2 * np.log(pivots).sum() - free * np.log(level))
 
     def eigenvalues(self) -> Floats:
-        """Return each λ, in ascending order."""
+        """Return the eigenvalue λ of each vibration, in ascending order."""
         return np.linalg.eigvalsh(self._matrix)[: self.count].astype(float)
 
     def remaining(self, gradient: Floats) -> float:
-        """Return how far a Newton step would still move a coordinate."""
+        """Return the largest change that a Newton step would still make to a coordinate."""
         gradient = gradient if self._basis is None else gradient @ self._basis
         step, _ = lapack.dpotrs(self._factor, gradient * self._scale, lower=True)
         return float(abs(step * self._scale).max())

@@ -1,4 +1,4 @@
-"""Ways to leave a minimum. A move takes a Walker and returns new positions."""
+"""The trial moves of basin-hopping. A move takes a Walker and returns new positions."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -13,14 +13,29 @@ from ase_pso.structure.rigid_bodies import Bodies
 
 @dataclass(frozen=True)
 class Walker:
-    """What a move may use.
+    """The state of one basin-hopping walker, as it is passed to a move.
 
     Attributes:
-        positions: Of the present minimum, around the origin. Leave them unchanged.
+        positions: The positions in the present minimum, centred on the origin. Do not change them.
         bodies: Its rigid molecules and single atoms; ``bodies.moved`` shifts and turns them.
         spacing: The usual distance between neighbouring bodies, in Å.
         step_size: The present size of a displacement, in Å.
-        rng: The only source of chance that a restart repeats.
+        rng: The random number generator. Use no other, because a restart repeats only this one.
+
+    Example:
+        The search passes a walker to each move, as this one shows.
+
+        >>> from ase_pso import FreeEnergyBasinHopping, models, random_cluster
+        >>> from ase_pso.moves import Displacement
+        >>> argon = models.lennard_jones("Ar", epsilon=0.01, sigma=3.4).calculator()
+        >>> atoms = random_cluster("Ar4", argon, rng=0)
+        >>> class Verbose(Displacement):
+        ...     def __call__(self, walker):
+        ...         print(f"{walker.bodies.count} bodies, {walker.spacing:.2f} Å apart")
+        ...         return super().__call__(walker)
+        >>> search = FreeEnergyBasinHopping(atoms, 0, moves=[Verbose()], rng=0, logfile=None)
+        >>> _ = search.run(2)  # the first step only quenches the start
+        4 bodies, 3.82 Å apart
     """
 
     positions: Floats
@@ -42,7 +57,27 @@ def _rotations(axis: Floats, angles: Floats) -> Floats:
 
 
 class Move(ABC):
-    """A kind of step. The search picks one in proportion to its ``weight``."""
+    """The base class of trial moves, which perturb a minimum before the next quench.
+
+    At each step the search picks one move, with a probability in proportion to its ``weight``. A
+    move acts on bodies, and a body is a single atom or a rigid molecule.
+
+    Example:
+        A move of your own finds the pentagonal bipyramid of seven Lennard-Jones atoms.
+
+        >>> from ase_pso import FreeEnergyBasinHopping, models, random_cluster
+        >>> from ase_pso.moves import Move
+        >>> argon = models.lennard_jones("Ar", epsilon=0.01, sigma=3.4).calculator()
+        >>> atoms = random_cluster("Ar7", argon, rng=0)
+        >>> class Shake(Move):
+        ...     def __call__(self, walker):
+        ...         shifts = 0.4 * walker.spacing * walker.directions(walker.bodies.count)
+        ...         return walker.bodies.moved(walker.positions, shifts)
+        >>> search = FreeEnergyBasinHopping(atoms, 0, moves=[Shake()], rng=0, logfile=None)
+        >>> _ = search.run(100)
+        >>> search.best.point_group
+        'D5h'
+    """
 
     # Whether the search should tune its step size by how often this move finds a new minimum.
     uses_step_size = False
@@ -56,11 +91,26 @@ class Move(ABC):
 
     @abstractmethod
     def __call__(self, walker: Walker) -> Floats:
-        """Return the positions to quench from."""
+        """Return the trial positions, from which the next quench starts."""
 
 
 class Displacement(Move):
-    """Shift every body by up to the step size along each axis, and turn molecules in proportion."""
+    """A move that displaces every atom or rigid molecule at random.
+
+    Each is shifted by up to the step size along each axis, and molecules are rotated in proportion.
+
+    Example:
+        This move alone finds the pentagonal bipyramid of seven Lennard-Jones atoms.
+
+        >>> from ase_pso import FreeEnergyBasinHopping, models, random_cluster
+        >>> from ase_pso.moves import Displacement
+        >>> argon = models.lennard_jones("Ar", epsilon=0.01, sigma=3.4).calculator()
+        >>> atoms = random_cluster("Ar7", argon, rng=0)
+        >>> search = FreeEnergyBasinHopping(atoms, 0, moves=[Displacement()], rng=0, logfile=None)
+        >>> _ = search.run(100)
+        >>> search.best.point_group
+        'D5h'
+    """
 
     uses_step_size = True
 
@@ -72,7 +122,20 @@ class Displacement(Move):
 
 
 class SurfaceMove(Move):
-    """Take a body with few neighbours to a vacant place with many."""
+    """A move that takes an atom or molecule with few neighbours to a vacant site with many.
+
+    Example:
+        This move alone finds the icosahedron of 13 Lennard-Jones atoms.
+
+        >>> from ase_pso import FreeEnergyBasinHopping, models, random_cluster
+        >>> from ase_pso.moves import SurfaceMove
+        >>> argon = models.lennard_jones("Ar", epsilon=0.01, sigma=3.4).calculator()
+        >>> atoms = random_cluster("Ar13", argon, rng=0)
+        >>> search = FreeEnergyBasinHopping(atoms, 0, moves=[SurfaceMove()], rng=0, logfile=None)
+        >>> _ = search.run(200)
+        >>> search.best.point_group
+        'Ih'
+    """
 
     def applies(self, bodies: Bodies) -> bool:
         return bodies.count > 2
@@ -94,7 +157,20 @@ class SurfaceMove(Move):
 
 
 class Twist(Move):
-    """Cut the cluster by a random plane, and turn one side about the normal."""
+    """A move that cuts the cluster by a random plane and rotates one side about the normal.
+
+    Example:
+        This move alone finds the icosahedron of 13 Lennard-Jones atoms.
+
+        >>> from ase_pso import FreeEnergyBasinHopping, models, random_cluster
+        >>> from ase_pso.moves import Twist
+        >>> argon = models.lennard_jones("Ar", epsilon=0.01, sigma=3.4).calculator()
+        >>> atoms = random_cluster("Ar13", argon, rng=0)
+        >>> search = FreeEnergyBasinHopping(atoms, 0, moves=[Twist()], rng=0, logfile=None)
+        >>> _ = search.run(200)
+        >>> search.best.point_group
+        'Ih'
+    """
 
     def applies(self, bodies: Bodies) -> bool:
         return bodies.count > 3
@@ -110,11 +186,25 @@ class Twist(Move):
 
 
 class Symmetrise(Move):
-    """Rebuild the cluster from one sector, by a random mirror, inversion or 2- to 6-fold axis.
+    """A move that rebuilds the cluster from one sector with a random symmetry element.
+
+    The element is a mirror plane, a centre of inversion, or a 2- to 6-fold axis.
 
     The lowest minima are far more often symmetric than others are, and their funnels are narrow:
     Oakley, Johnston and Wales, Phys. Chem. Chem. Phys. 15, 3965 (2013). The quench is free to break
     the symmetry again.
+
+    Example:
+        This move alone finds the icosahedron of 13 Lennard-Jones atoms.
+
+        >>> from ase_pso import FreeEnergyBasinHopping, models, random_cluster
+        >>> from ase_pso.moves import Symmetrise
+        >>> argon = models.lennard_jones("Ar", epsilon=0.01, sigma=3.4).calculator()
+        >>> atoms = random_cluster("Ar13", argon, rng=0)
+        >>> search = FreeEnergyBasinHopping(atoms, 0, moves=[Symmetrise()], rng=0, logfile=None)
+        >>> _ = search.run(200)
+        >>> search.best.point_group
+        'Ih'
     """
 
     def applies(self, bodies: Bodies) -> bool:
@@ -130,7 +220,8 @@ class Symmetrise(Move):
         else:
             group = _rotations(axis, 2 * np.pi / n * np.arange(n))
         x_n3 = walker.positions + rng.normal(0, 0.3 * spacing, 3)
-        # From the inside out: the sector, then the other atoms, then places beside any of them.
+        # Candidate sites are tried from the centre outwards: first the atoms of the sector, then
+        # the other atoms, then places beside any of them.
         beside = np.tile(x_n3, (6, 1)) + spacing * walker.directions(6 * size)
         points = np.concatenate([x_n3, beside])
         tier = np.full(len(points), 2)
@@ -148,7 +239,24 @@ class Symmetrise(Move):
 
 
 class Swap(Move):
-    """Exchange the places of two unlike bodies: elements of an alloy, or an ion and a water."""
+    """A move that exchanges two unlike atoms or molecules.
+
+    These may be two elements of an alloy, or an ion and a water molecule.
+
+    Example:
+        In a copper icosahedron with one gold atom, the larger gold atom leaves the centre.
+
+        >>> from ase.calculators.emt import EMT
+        >>> from ase.cluster import Icosahedron
+        >>> from ase_pso import FreeEnergyBasinHopping
+        >>> from ase_pso.moves import Swap
+        >>> atoms = Icosahedron("Cu", noshells=2)
+        >>> atoms.symbols[0], atoms.calc = "Au", EMT()
+        >>> search = FreeEnergyBasinHopping(atoms, 0, moves=[Swap()], rng=0, logfile=None)
+        >>> _ = search.run(2)
+        >>> search.best.point_group
+        'C5v'
+    """
 
     def applies(self, bodies: Bodies) -> bool:
         return bodies.count > 2 and bool(bodies.types.any())
@@ -165,7 +273,23 @@ class Swap(Move):
 
 
 class Rotation(Move):
-    """Turn some rigid molecules where they stand, by up to half a circle."""
+    """A move that rotates some of the rigid molecules in place, each by up to 180°.
+
+    Example:
+        Two rigid Lennard-Jones dumbbells turn until they cross and form a tetrahedron.
+
+        >>> from ase import Atoms
+        >>> from ase_pso import FreeEnergyBasinHopping, models
+        >>> from ase_pso.moves import Rotation
+        >>> atoms = Atoms("Ar4", [(0, 0, 0), (3, 0, 0), (0, 4, 0), (3, 4, 1)])
+        >>> atoms.calc = models.lennard_jones("Ar", epsilon=0.01, sigma=3.4).calculator()
+        >>> search = FreeEnergyBasinHopping(
+        ...     atoms, 0, moves=[Rotation()], rigid=[[0, 1], [2, 3]], rng=0, logfile=None
+        ... )
+        >>> _ = search.run(10)
+        >>> search.best.point_group
+        'D2d'
+    """
 
     def applies(self, bodies: Bodies) -> bool:
         return bodies.count > 1 and bool(bodies.molecules)
@@ -178,7 +302,7 @@ class Rotation(Move):
 
 
 def default_moves() -> list[Move]:
-    """Return the moves of a search that is given none; those that do not apply drop out."""
+    """Return the default moves of a search. Those that do not apply are dropped later."""
     return [Displacement(), SurfaceMove(2.0), Twist(0.3), Symmetrise(), Swap(2.0), Rotation()]
 
 

@@ -1,4 +1,4 @@
-"""The first minimum of a search, from a start that may be a saddle, a gas or a heap of overlaps."""
+"""The first quench of a search, whose start may be a saddle point, a gas or overlapping atoms."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -18,9 +18,9 @@ _TRIES = 24
 def first_minimum(
     visit: Callable[[Floats], Minimum], quencher: Quencher, start: Floats, rng: np.random.Generator
 ) -> tuple[Minimum, list[LostStepError]]:
-    """Visit the user's structure; failing that, shaken copies of it and then random heaps.
+    """Quench the user's structure or, failing that, rattled copies and then random clusters.
 
-    Returns the minimum, and what went wrong before it.
+    Returns the minimum, and the errors of the attempts that failed before it.
     """
     trial, spacing, errors = start, None, list[LostStepError]()
     for attempt in range(_TRIES):
@@ -36,7 +36,7 @@ def first_minimum(
         spacing = spacing or natural_spacing(quencher.landscape, start, rng)
         if spacing is None and attempt >= 2 and errors[-1].cause == "failed":
             break
-        # A wall too low to be found may still hold a heap that is loose enough.
+        # A repulsive wall that is too low to be detected may still hold a loose cluster apart.
         guess = spacing or quencher.measure(start).spacing * 1.2 ** (attempt % 12)
         trial = heaped_up(quencher.bodies, start, guess, rng)
     causes = Counter(error.cause for error in errors)

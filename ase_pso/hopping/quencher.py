@@ -1,4 +1,4 @@
-"""From a trial structure to a minimum that can be trusted, or the reason why there is none."""
+"""The quencher, which relaxes a trial structure to a verified minimum or says why it cannot."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -20,11 +20,11 @@ CAUSES = ("failed", "collapsed", "fragmented", "unconverged", "saddle")
 # In units of the distance between neighbours.
 _MAX_STEP, _SAME_PLACE, _SETTLED = 0.25, 2e-3, 5e-4
 _OVERLAP = 0.1  # Å
-_NEAREST = 0.75  # of the least distance in the present minimum, that a move may leave
+_NEAREST = 0.75  # a move may leave this fraction of the present minimum's shortest distance
 
 
 class LostStepError(Exception):
-    """A trial led to no minimum. ``cause`` is one of CAUSES."""
+    """The error raised when a trial structure leads to no minimum. ``cause`` is one of CAUSES."""
 
     def __init__(self, cause: str, detail: str) -> None:
         super().__init__(detail)
@@ -32,7 +32,11 @@ class LostStepError(Exception):
 
 
 class Scales(NamedTuple):
-    """The usual distances in Å between neighbours: atoms of different bodies, and whole bodies."""
+    """The typical nearest-neighbour distances of a cluster, in Å.
+
+    ``length`` is that between atoms of different bodies, and ``spacing`` that between the centres
+    of whole bodies.
+    """
 
     length: float
     spacing: float
@@ -45,7 +49,7 @@ def _nearest(x_n3: Floats, body_n: np.ndarray) -> float:
 
 
 class Quencher:
-    """Quenches and examines structures of one cluster.
+    """A quencher, which relaxes structures of one cluster to local minima and verifies them.
 
     Args:
         tolerance: The RMS gradient at which a quench ends.
@@ -69,7 +73,7 @@ class Quencher:
         return Scales(max(_nearest(x_n3, bodies.body_n), _OVERLAP), max(spacing, _OVERLAP))
 
     def calibrate(self, scales: Scales) -> None:
-        """Set the distances at which atoms have collapsed onto each other, or parted."""
+        """Set the distances at which atoms count as collapsed onto each other, or as separated."""
         self.scales = scales
         first = np.unique(self.bodies.kind_n, return_index=True)[1]
         numbers, symbols = self.template.numbers[first], self.template.symbols[first]
@@ -81,11 +85,11 @@ class Quencher:
         self._floor = np.maximum(floor, np.minimum(0.7 * np.array(fitted), 0.8 * bonds)) ** 2
         reach = np.fmax(vdw_radii[np.minimum(numbers, len(vdw_radii) - 1)], scales.length)
         self._link = (reach[:, None] + reach) ** 2
-        # Two quenches into one well differ by about gradient × distance left.
+        # Two quenches into one well differ in energy by about gradient × remaining distance.
         self.window = self.tolerance * scales.length * max(1.0, _SAME_PLACE * self.bodies.size)
 
     def relieve(self, trial_n3: Floats, before_n3: Floats) -> None:
-        """Part the atoms that a move has put on top of each other.
+        """Separate the atoms that a move has put on top of each other.
 
         Such a structure breaks an SCF, lies behind the wall of a fitted potential, and is slow to
         quench.
@@ -94,7 +98,10 @@ class Quencher:
         separate(trial_n3, before_n3, self.bodies.body_n, self.bodies.kind_n, gap, _NEAREST)
 
     def quench(self, x_n3: Floats, sharper: float = 1.0, calibrate: bool = False) -> Quenched:
-        """Return a whole, stationary cluster around the origin, or raise LostStepError."""
+        """Relax a structure to a connected, stationary cluster that is centred on the origin.
+
+        Raises LostStepError if that fails.
+        """
         try:
             end = self.landscape.quench(
                 x_n3, sharper * self.tolerance, _MAX_STEP * self.scales.length
@@ -123,7 +130,7 @@ class Quencher:
         return Quenched(True, end.energy, centred(end.x_n3), end.gradient)
 
     def sharpened(self, end: Quenched, sharper: float) -> Quenched | None:
-        """Quench on to a lower tolerance; return None if that cannot be reached."""
+        """Continue a quench to a tighter tolerance; return None if that cannot be reached."""
         try:
             return self.quench(end.x_n3, sharper)
         except LostStepError as error:
@@ -151,7 +158,10 @@ class Quencher:
             return self._modes(x_n3).eigenvalues()
 
     def examine(self, end: Quenched, step: int) -> Minimum | None:
-        """Return the minimum, or None if the quench stopped short of it in a flat well."""
+        """Check a quenched structure by its Hessian, and return it as a Minimum.
+
+        Returns None if the quench stopped short of the minimum in a flat well.
+        """
         try:
             modes = self._modes(end.x_n3)
         except CalculatorError as error:

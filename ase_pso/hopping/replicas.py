@@ -1,8 +1,8 @@
-"""The walkers of a search, and the store of minima that they share.
+"""The replicas (walkers) of a search, their shared minima database, and replica exchange.
 
-Walkers hop on their own, on any thread or rank, and meet at fixed steps. Only then do their new
-minima enter the store, in the order of the walkers, and only then do they exchange places. So
-nothing depends on who computed what, or on where a run was stopped.
+Walkers hop independently, on any thread or rank, and synchronise at fixed steps. Only then do their
+new minima enter the database, in the order of the walkers, and only then is replica exchange tried.
+So no result depends on which thread or rank computed what, or on where a run was stopped.
 """
 
 import math
@@ -26,7 +26,7 @@ from ase_pso.runtime.threads import in_slices
 
 
 class StepBatch(NamedTuple):
-    """Some steps of all walkers, which have not changed the team yet."""
+    """A batch of steps of all walkers, which has not been applied to the replicas yet."""
 
     steps: int
     walkers: list[Progress]
@@ -36,10 +36,10 @@ class StepBatch(NamedTuple):
 
 
 class Replicas:
-    """The state of a search, which every rank has whole.
+    """The replicas of a search and their minima database. Every rank holds a complete copy.
 
     Args:
-        new_surveyor: Gives one for another thread.
+        new_surveyor: A function that makes a quencher for another thread.
     """
 
     def __init__(
@@ -54,7 +54,7 @@ class Replicas:
         self.quencher, self._start, self._settings, self._ranks = quencher, start, settings, ranks
         self._own = range(ranks.rank, settings.walkers, ranks.size)
         others = [new_surveyor() for _ in range(1, min(threads, len(self._own)))]
-        self._walks = [Walk(own, settings) for own in (quencher, *others)]
+        self._walks = [Walk(thread_quencher, settings) for thread_quencher in (quencher, *others)]
         self.store = MinimaDatabase(settings.max_minima, settings.other_free_energies())
         self.walkers: list[Progress] = []
         self.exchanges = Counter[str](exchanges=0, exchanges_tried=0)
@@ -63,102 +63,104 @@ class Replicas:
 
     @property
     def seen(self) -> MinimaDatabase:
-        """The store as it would be if the walkers met now."""
+        """The minima database as it would be if the walkers synchronised now."""
         if self._seen is None:
             waiting = any(walker.fresh for walker in self.walkers)
             self._seen = self._filled(self.store.copy()) if waiting else self.store
         return self._seen
 
     def attempt(self, done: int, most: float, seconds: float, seed: int) -> StepBatch:
-        """Take the steps after step ``done``: to the next meeting, ``most``, or for ``seconds``."""
+        """Compute the batch of steps that follows step ``done``, without applying it.
+
+        The batch ends at the next synchronisation, after ``most`` steps, or after about
+        ``seconds``.
+        """
         if not self.walkers:
             return self._open(seed)
         every = self._settings.meet_every
         steps = int(max(1, min(every - done % every, most, seconds / self._step_seconds)))
         began, queue = time.monotonic(), iter(self._own)
-        found: dict[int, tuple[Progress, WalkLog]] = {}
+        results: dict[int, tuple[Progress, WalkLog]] = {}
 
-        def work(part: slice) -> None:
-            walk = self._walks[part.start]
+        def work(thread_slice: slice) -> None:
+            walk = self._walks[thread_slice.start]
             if walk.quencher.scales != self._scales:
                 walk.quencher.calibrate(self._scales)
             for k in queue:  # whichever thread is free takes the next walker
-                found[k] = walk.run(
+                results[k] = walk.run(
                     k, self.walkers[k], self.store, range(done + 1, done + steps + 1)
                 )
 
         in_slices(work, len(self._walks), len(self._walks))
         if self._settings.walkers > 1 and (done + steps) % every == 0:
-            for (
-                walker,
-                _,
-            ) in found.values():  # most would be dropped soon, so none need hear of them
+            # Most new minima would soon be pruned, so the other walkers need not receive them.
+            for walker, _ in results.values():
                 walker.fresh = list(filter(self.store.admits, walker.fresh))
-        return self._shared(steps, found, time.monotonic() - began)
+        return self._shared(steps, results, time.monotonic() - began)
 
     def _open(self, seed: int) -> StepBatch:
-        """The first walker quenches the start, and all set out from there."""
-        found = {}
+        """Take the first step: the first walker quenches the start, and all begin from there."""
+        results = {}
         if self._ranks.leads:
-            found[0] = self._walks[0].open(self._start, _stream(seed).bit_generator.state)
-        stint = self._shared(1, found, math.inf)
-        first = stint.walkers[0]
+            results[0] = self._walks[0].open(self._start, _stream(seed).bit_generator.state)
+        batch = self._shared(1, results, math.inf)
+        first = batch.walkers[0]
         for k in range(1, self._settings.walkers):
             record = self._settings.free_energy(k, first.current)
-            stint.walkers.append(
+            batch.walkers.append(
                 Progress(_stream(seed, k).bit_generator.state, first.current, record)
             )
-        return stint
+        return batch
 
     def _shared(
-        self, steps: int, found: dict[int, tuple[Progress, WalkLog]], seconds: float
+        self, steps: int, results: dict[int, tuple[Progress, WalkLog]], seconds: float
     ) -> StepBatch:
-        walkers = {k: walker for k, (walker, _) in found.items()}
-        errors = {k: diary.errors for k, (_, diary) in found.items()}
+        walkers = {k: walker for k, (walker, _) in results.items()}
+        errors = {k: log.errors for k, (_, log) in results.items()}
         scales = self.quencher.scales
         if self._ranks.size > 1:
-            own = {k: self._packed(walker) for k, walker in walkers.items()}
-            messages = self._ranks.gathered((own, errors, scales, seconds))
+            packed_walkers = {k: self._packed(walker) for k, walker in walkers.items()}
+            messages = self._ranks.gathered((packed_walkers, errors, scales, seconds))
             scales, seconds = messages[0][2], max(message[3] for message in messages)
-            for packed, theirs, *_ in messages:
-                walkers |= {k: self._unpacked(packed[k]) for k in packed.keys() - found.keys()}
-                errors |= theirs
-        path = found[0][1].path if 0 in found else []
-        diary = WalkLog(path, [error for k in sorted(errors) for error in errors[k]])
-        return StepBatch(steps, [walkers[k] for k in sorted(walkers)], diary, scales, seconds)
+            for packed, rank_errors, *_ in messages:
+                walkers |= {k: self._unpacked(packed[k]) for k in packed.keys() - results.keys()}
+                errors |= rank_errors
+        path = results[0][1].path if 0 in results else []
+        log = WalkLog(path, [error for k in sorted(errors) for error in errors[k]])
+        return StepBatch(steps, [walkers[k] for k in sorted(walkers)], log, scales, seconds)
 
     def take(self, stint: StepBatch, done: int, seed: int) -> None:
-        """Make a stint count. ``done`` is its last step."""
+        """Apply a batch of steps to the replicas. ``done`` is the number of its last step."""
         self.walkers, self._scales, self._seen = stint.walkers, stint.scales, None
         self._step_seconds = max(stint.seconds / stint.steps, 1e-9)
         if self.quencher.scales != self._scales:
             self.quencher.calibrate(self._scales)
-        meeting, late = divmod(done, self._settings.meet_every)
+        exchange_number, late = divmod(done, self._settings.meet_every)
         if not late or done == 1:
             self._filled(self.store)
             for walker in self.walkers:
                 walker.fresh = []
         if not late and self._settings.neighbours:
-            self._exchange(meeting, _stream(seed, 0, meeting), stint.diary)
+            self._exchange(exchange_number, _stream(seed, 0, exchange_number), stint.diary)
 
-    def _filled(self, store: MinimaDatabase) -> MinimaDatabase:
-        """Add the walkers' new minima, but for those that an earlier walker has found as well."""
+    def _filled(self, database: MinimaDatabase) -> MinimaDatabase:
+        """Add the walkers' new minima to a database, except those an earlier walker also found."""
         quencher = self.quencher
         for k, walker in enumerate(self.walkers):
             for minimum in walker.fresh:
-                near = store.near(minimum.energy, quencher.window)
+                near = database.near(minimum.energy, quencher.window)
                 if not (k and quencher.recognise(minimum.energy, minimum.positions, near)):
-                    store.add(minimum)
-        return store
+                    database.add(minimum)
+        return database
 
-    def _exchange(self, meeting: int, rng: np.random.Generator, diary: WalkLog) -> None:
-        """Let neighbours on the ladder of temperatures swap their minima, by Metropolis's rule.
+    def _exchange(self, exchange_number: int, rng: np.random.Generator, log: WalkLog) -> None:
+        """Try replica exchange between walkers at adjacent temperatures, by Metropolis's rule.
 
         With β the inverse Metropolis temperature, and F at each walker's physical temperature, the
-        chance is exp(−Σ β·ΔF) over the two. Even and odd pairs take turns.
+        probability is exp(−Σ β·ΔF), summed over the two. Even and odd pairs take turns.
         """
         settings, pairs = self._settings, self._settings.neighbours
-        for pair in pairs[meeting % 2 :: 2] if len(pairs) > 1 else pairs:
+        for pair in pairs[exchange_number % 2 :: 2] if len(pairs) > 1 else pairs:
             ends = [self.walkers[k] for k in pair]
             offers = [walker.current for walker in ends[::-1]]
             cost = sum(
@@ -171,7 +173,7 @@ class Replicas:
                 self.exchanges["exchanges"] += 1
                 for k, walker, offer in zip(pair, ends, offers, strict=True):
                     if k == 0 and offer.energy != walker.current.energy:
-                        diary.path.append(offer)
+                        log.path.append(offer)
                     walker.move_to(offer, settings.free_energy(k, offer))
 
     def _packed(self, walker: Progress) -> dict[str, Any]:
@@ -196,13 +198,13 @@ class Replicas:
         )
 
     def state(self) -> dict[str, Any]:
-        store = self.store
-        assert store.best is not None
+        database = self.store
+        assert database.best is not None
         return {
-            "minima": list(map(pack, store.entries)),
-            "best": store.entries.index(store.best),
-            "ceiling": store.ceiling,
-            "bars": store.bars,
+            "minima": list(map(pack, database.entries)),
+            "best": database.entries.index(database.best),
+            "ceiling": database.ceiling,
+            "bars": database.bars,
             "place": self.quencher.template.positions[0],
             "scales": self._scales,
             "walkers": list(map(self._packed, self.walkers)),
@@ -210,13 +212,13 @@ class Replicas:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        store, self._scales = self.store, Scales(*state["scales"])
+        database, self._scales = self.store, Scales(*state["scales"])
         for quencher in (walk.quencher for walk in self._walks):
             quencher.template.positions[:] = quencher.landscape.place = np.array(state["place"])
             quencher.calibrate(self._scales)
-        store.fill(list(map(self._minimum, state["minima"])))
-        store.best, store.ceiling = store.entries[state["best"]], float(state["ceiling"])
-        store.bars = [float(bar) for bar in state["bars"]]
+        database.fill(list(map(self._minimum, state["minima"])))
+        database.best, database.ceiling = database.entries[state["best"]], float(state["ceiling"])
+        database.bars = [float(bar) for bar in state["bars"]]
         self.walkers = list(map(self._unpacked, state["walkers"]))
         if len(self.walkers) != self._settings.walkers:
             raise ValueError(f"it has {len(self.walkers)} walkers")
@@ -226,7 +228,7 @@ class Replicas:
 
 
 def from_version_1(state: dict[str, Any], rng: Any) -> dict[str, Any]:
-    """Return the state of a search that had a single walker, with the generator of the run."""
+    """Convert a restart state of version 1, which had one walker and the run's generator."""
     work = dict(zip(("gradients", "hessians"), state["work"], strict=True))
     walker = {name: state[name] for name in ("tuning", "record", "idle")}
     walker |= {"rng": rng, "current": state["minima"][state["current"]], "fresh": []}

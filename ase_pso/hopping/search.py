@@ -28,42 +28,55 @@ from ase_pso.runtime.driver import Driver, OtherRunError
 from ase_pso.runtime.threads import library_threads, thread_count
 
 _LOG_EVERY = 1000  # steps, beside those that find a new best
-# The steps between meetings. A costly calculator gains more from what the others have found.
+# The steps between synchronisations of the walkers. With a costly calculator, a walker gains more
+# from what the others have found.
 _MEET_EVERY, _MEET_SOONER = 100, 5
 
 
 class FreeEnergyBasinHopping(Driver):
-    """Searches a cluster's minima, and accepts or rejects each by its harmonic free energy.
+    """A basin-hopping search that accepts or rejects each minimum by its harmonic free energy.
 
     While it runs, ``atoms`` is the first walker's present minimum; afterwards it is the best one.
     In a step, every walker hops once.
 
     Args:
         atoms: A cluster with any calculator. One of our potentials runs in compiled code.
-        temperature_K: The physical temperature. At 0 this is ordinary basin-hopping. Several are
-            dealt out to the walkers, and minima are ranked at the first.
+        temperature_K: The physical temperature. At 0 this is ordinary basin-hopping. Several
+            temperatures are assigned to the walkers in turn, and minima are ranked at the first.
         quantum: Use quantum oscillators, zero-point energy included.
         rigid_rotor: Add the free rotation of the whole cluster.
         moves: Move objects; see ``ase_pso.moves``.
         rigid: Lists of atoms that move as one. The molecules of our potentials and those under
             ASE's ``FixBondLengths`` are rigid anyway.
-        step_size: Of a displacement, in Å. By default it adapts.
-        metropolis_temperature_K: Of the acceptance test. By default it adapts. Several are dealt
-            out to the walkers.
-        patience: The steps without gain after which the walker starts from a random cluster.
+        step_size: The size of a displacement, in Å. By default it adapts.
+        metropolis_temperature_K: The temperature of the acceptance test. By default it adapts.
+            Several are assigned to the walkers in turn.
+        patience: The number of steps without improvement after which a walker starts again from a
+            random cluster.
         tolerance: The RMS gradient in eV/Å at which a quench ends. Raise it for noisy forces.
         max_minima: How many minima to keep.
-        walkers: How many share the store of minima. By default one for each temperature. Those at
-            different temperatures exchange their minima. Threads and ranks divide the walkers, and
-            have no effect on the result.
-        meet_every: The steps after which walkers share and exchange. By default 100, or 5 with a
-            calculator other than ours.
+        walkers: The number of walkers, which share one minima database. By default there is one for
+            each temperature. Those at different temperatures swap minima by replica exchange.
+            Threads and ranks divide the walkers, and have no effect on the result.
+        meet_every: The number of steps after which walkers share their minima and try replica
+            exchange. By default 100, or 5 with a calculator other than ours.
         threads: By default OMP_NUM_THREADS, or all cores. Another calculator gets only one.
         logfile: A path, an open file, "-" for standard output, or None.
         trajectory: A path or an ASE Trajectory, for each minimum that the first walker moves to.
         restart: A JSON file that keeps the state. If it exists, the search goes on from there.
         rng: A seed or a NumPy generator. Without one, a seed is drawn; it is kept as ``seed``.
         comm, time_limit, checkpoint_every: As in ParticleSwarm.
+
+    Example:
+        The best cluster of 13 Lennard-Jones atoms is the icosahedron, at −44.327 ε.
+
+        >>> from ase_pso import FreeEnergyBasinHopping, models, random_cluster
+        >>> argon = models.lennard_jones("Ar", epsilon=0.01, sigma=3.4).calculator()
+        >>> atoms = random_cluster("Ar13", argon, rng=0)
+        >>> search = FreeEnergyBasinHopping(atoms, temperature_K=10, rng=0, logfile=None)
+        >>> _ = search.run(100)
+        >>> search.best.point_group, round(search.best.energy / 0.01, 3)
+        ('Ih', -44.327)
     """
 
     restart_kind = "hopping restart"
@@ -150,12 +163,12 @@ class FreeEnergyBasinHopping(Driver):
 
     @property
     def best(self) -> Minimum | None:
-        """``minima[0]``, without the sorting."""
+        """The minimum of lowest free energy. It is ``minima[0]``, but needs no sorting."""
         return self._team.seen.best
 
     @property
     def current(self) -> Minimum | None:
-        """Where the first walker is."""
+        """The minimum that the first walker is in."""
         return self._team.walkers[0].current if self._team.walkers else None
 
     @property
@@ -172,10 +185,13 @@ class FreeEnergyBasinHopping(Driver):
 
     @property
     def counts(self) -> dict[str, int]:
-        """Accepted moves, restarts, gradients, Hessians, exchanges, and lost steps by cause."""
-        team = self._team
-        totals = {name: sum(walker.counts[name] for walker in team.walkers) for name in COUNTS}
-        return totals | (team.exchanges if self._settings.neighbours else {})
+        """The counts of accepted moves, restarts, gradients, Hessians and replica exchanges.
+
+        Steps that led to no minimum are counted too, by their cause.
+        """
+        replicas = self._team
+        totals = {name: sum(walker.counts[name] for walker in replicas.walkers) for name in COUNTS}
+        return totals | (replicas.exchanges if self._settings.neighbours else {})
 
     def thermodynamics(
         self, *, quantum: bool | None = None, rigid_rotor: bool | None = None
@@ -226,16 +242,16 @@ class FreeEnergyBasinHopping(Driver):
     def _attempt(self, most: float) -> StepBatch:
         return self._team.attempt(self.nsteps, most, self._save_interval, self.seed)
 
-    def _take(self, stint: StepBatch) -> int:
-        best, team = self.best, self._team
+    def _take(self, batch: StepBatch) -> int:
+        best, replicas = self.best, self._team
         # Only the first error of its kind, among all walkers, is worth a warning.
-        firsts = {error[1]: error for error in sorted(stint.diary.errors, reverse=True)}
+        firsts = {error[1]: error for error in sorted(batch.diary.errors, reverse=True)}
         news = [error for cause, error in firsts.items() if not self.counts[cause]]
-        team.take(stint, self.nsteps + stint.steps, self.seed)
-        self._diary = WalkLog(stint.diary.path, news)
+        replicas.take(batch, self.nsteps + batch.steps, self.seed)
+        self._diary = WalkLog(batch.diary.path, news)
         assert self.best is not None
         self._improved = best is None or self.best.free_energy < best.free_energy - 1e-9
-        return stint.steps
+        return batch.steps
 
     def _report(self) -> None:
         best = self.best
@@ -281,7 +297,7 @@ class FreeEnergyBasinHopping(Driver):
                 return abs(landscape.energy(current.positions) - current.energy)
             return 0.0
 
-        # The name and settings of another calculator do not tell it all.
+        # The name and settings of an external calculator do not identify it, so compare an energy.
         if (
             landscape.costly
             and self._ranks.from_leader(gap) > 1e-5 + 10 * self._team.quencher.window
@@ -290,12 +306,12 @@ class FreeEnergyBasinHopping(Driver):
 
 
 def _dealt(physical: Any, metropolis: Any, walkers: int | None) -> tuple[list[float], Any]:
-    """Return both kinds of temperature with one for each walker, going round their lists."""
+    """Return a physical and a Metropolis temperature for each walker, cycling through the lists."""
     lists = [
         [checked_temperature(one) for one in (given if np.ndim(given) else [given])]
         for given in (physical, *([] if metropolis is None else [metropolis]))
     ]
-    lengths = {len(own) for own in lists}
+    lengths = {len(temperatures) for temperatures in lists}
     if 0 in lengths or len(lengths - {1}) > 1:
         raise InputError("give one temperature of each kind, or equally many of both")
     count = whole(
@@ -303,5 +319,5 @@ def _dealt(physical: Any, metropolis: Any, walkers: int | None) -> tuple[list[fl
     )
     if count < max(lengths):
         raise InputError(f"{max(lengths)} temperatures need at least as many walkers, not {count}")
-    dealt = [[own[k % len(own)] for k in range(count)] for own in lists]
+    dealt = [[temperatures[k % len(temperatures)] for k in range(count)] for temperatures in lists]
     return dealt[0], None if metropolis is None else dealt[1]

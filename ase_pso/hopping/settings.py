@@ -20,10 +20,11 @@ _RATE = 0.03
 
 @dataclass(frozen=True)
 class Settings:
-    """The user's arguments, checked. None leaves the choice to us.
+    """The user's arguments to a search, after checking. None means that the search chooses.
 
     Attributes:
-        temperatures_K, metropolis_kTs: One for each walker. Minima are ranked at the first.
+        temperatures_K, metropolis_kTs: One value for each walker. Minima are ranked at the first
+            temperature.
     """
 
     temperatures_K: list[float]
@@ -46,7 +47,7 @@ class Settings:
 
     @cached_property
     def neighbours(self) -> list[tuple[int, int]]:
-        """The pairs of walkers on neighbouring rungs of the ladder of temperatures."""
+        """The pairs of walkers at adjacent temperatures, which try replica exchange."""
         rungs: dict[tuple[float, float], list[int]] = {}
         for k, temperature in enumerate(self.temperatures_K):
             metropolis = self.metropolis_kTs[k] if self.metropolis_kTs else 0.0
@@ -56,14 +57,14 @@ class Settings:
         return [(a[n % len(a)], b[n % len(b)]) for n in range(widest) for a, b in steps]
 
     def free_energy(self, walker: int, minimum: Minimum) -> float:
-        """Return F at the temperature of one walker."""
+        """Return the free energy of a minimum at the temperature of one walker."""
         temperature = self.temperatures_K[walker]
         if temperature == self.temperatures_K[0]:
             return minimum.free_energy
         return float(self.harmonic.free_energy(minimum, thermal_energy(temperature)))
 
     def other_free_energies(self) -> list[Callable[[Minimum], float]]:
-        """Return F as a function, at each temperature but the first."""
+        """Return a function that gives the free energy, for each temperature but the first."""
         firsts = map(self.temperatures_K.index, dict.fromkeys(self.temperatures_K))
         return [partial(self.free_energy, walker) for walker in firsts if walker]
 
@@ -74,7 +75,10 @@ class Settings:
         return self.step_size or tuning.step * spacing
 
     def identity(self) -> dict[str, Any]:
-        """Return what a restart file must match: not our defaults, which a release may change."""
+        """Return the settings that a restart file must match.
+
+        Our defaults are left out, because a release may change them.
+        """
 
         def short(values: list[float] | None) -> Any:
             return values[0] if values and len(set(values)) == 1 else values
@@ -92,16 +96,20 @@ class Settings:
 
 
 def default_patience(bodies: Bodies) -> int:
-    """Return the steps without gain before a fresh start. An alloy also has its order to find."""
+    """Return the number of steps without improvement after which a walker starts afresh.
+
+    An alloy gets more, because its chemical ordering must be found too.
+    """
     return (50 + 5 * bodies.size // 3) * (3 if bodies.types.any() else 1)
 
 
 @dataclass
 class Tuning:
-    """The step size in units of the spacing, and the Metropolis temperature as an energy.
+    """The adaptive step size and Metropolis temperature of one walker.
 
-    The latter starts from the first differences in free energy that the search meets, so no scale
-    of the potential needs to be known.
+    The step size is in units of the spacing, and the temperature is an energy. It starts from the
+    first differences in free energy that the search meets, so no energy scale of the potential
+    needs to be known.
     """
 
     step: float = 0.35
@@ -112,7 +120,7 @@ class Tuning:
         self.step = min(max(self.step * math.exp(_RATE * (ESCAPES - escaped)), 0.05), 0.8)
 
     def after_comparison(self, rise: float, accepted: bool) -> None:
-        """Take note of a Metropolis test between two different minima."""
+        """Adapt the Metropolis temperature after a test between two different minima."""
         self.comparisons += 1
         if self.comparisons <= 10:
             self.kT += (0.5 * abs(rise) - self.kT) / self.comparisons

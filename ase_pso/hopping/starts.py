@@ -1,4 +1,4 @@
-"""Structures to start from."""
+"""Random starting structures for a search."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ase_pso.structure.rigid_bodies import Bodies
 
 
 def packing(count: int, rng: np.random.Generator) -> Floats:
-    """Return a compact random heap of spheres of diameter 1, in random order."""
+    """Return a compact random packing of spheres of diameter 1, in random order."""
     points = np.zeros((1, 3))
     while len(points) < count:
         steps = rng.normal(size=(24, 3))
@@ -24,16 +24,19 @@ def packing(count: int, rng: np.random.Generator) -> Floats:
 
 
 def heaped_up(bodies: Bodies, x_n3: Floats, spacing: float, rng: np.random.Generator) -> Floats:
-    """Return the bodies of ``x_n3`` heaped up anew, in random orientations."""
+    """Return the bodies of ``x_n3`` in a new random packing, with random orientations."""
     turns = rng.normal(0, 2.0, (len(bodies.molecules), 3))
     return bodies.moved(x_n3, spacing * packing(bodies.count, rng) - bodies.centres(x_n3), turns)
 
 
 def natural_spacing(landscape: Landscape, x_n3: Floats, rng: np.random.Generator) -> float | None:
-    """Squeeze a random heap from far apart until it meets a wall; return the best spacing before.
+    """Return the spacing between bodies that the potential prefers.
 
-    Coming from outside, this never sees a hole behind the wall. None means that no energy could be
-    computed, or that nothing resists.
+    A random packing is compressed from far apart until it meets the repulsive wall, and the best
+    spacing up to there is returned.
+
+    Coming from outside, the scan never sees an unphysical hole behind the wall. None means that no
+    energy could be computed, or that nothing resists the compression.
     """
     bodies = landscape.parts
     heap = packing(bodies.count, rng)

@@ -1,4 +1,4 @@
-"""The result of a search in words and rows, for the terminal, a page and a notebook."""
+"""Summaries of a search, as sentences and table rows for the terminal, a report or a notebook."""
 
 from collections.abc import Iterator, Mapping
 
@@ -25,7 +25,7 @@ NO_PROOF = "No search proves that there is no better one: see whether another se
 def minima_rows(
     thermodynamics: Thermodynamics, temperature_K: float, unit: str
 ) -> list[tuple[str, ...]]:
-    """Return the first minima, numbered as the frames of ``minima.xyz`` are."""
+    """Return a table of the lowest minima, numbered as the frames of ``minima.xyz`` are."""
     minima, occupations = thermodynamics.minima, thermodynamics.occupations(temperature_K)
     rows: list[tuple[str, ...]] = [
         ("Frame", f"F − F₀ ({unit})", f"Energy ({unit})", "Group", "Order", "ν̄ (THz)", "Occupation")
@@ -46,7 +46,11 @@ def minima_rows(
 
 
 def highest_temperature(thermodynamics: Thermodynamics, temperature_K: float) -> float:
-    """Return how far to look: twice the search's temperature, or at 0 K until others fill."""
+    """Return the highest temperature that a summary covers.
+
+    It is twice the temperature of the search or, for a search at 0 K, a temperature at which other
+    minima become populated.
+    """
     free = np.sort(thermodynamics.free_energies(0.0))[:5]
     return 2 * temperature_K or float(np.ptp(free) / (3 * units.kB)) or 300.0
 

@@ -13,7 +13,7 @@ from ase_pso.hopping.minimum import Harmonic, Minimum, checked_temperature, ther
 
 
 class Transition(NamedTuple):
-    """A temperature at which another minimum comes to have the lowest free energy."""
+    """A temperature at which another minimum becomes the one of lowest free energy."""
 
     temperature_K: float
     below: Minimum
@@ -21,7 +21,7 @@ class Transition(NamedTuple):
 
 
 class Thermodynamics:
-    """The superposition of the harmonic wells of ``minima``.
+    """The thermodynamics of a set of minima, in the harmonic superposition approximation.
 
     Each method takes one temperature or an array. Results for each minimum have the minima on
     their last axis, in the order given. The options are by default those of their search.
@@ -29,6 +29,19 @@ class Thermodynamics:
     Args:
         quantum: Use quantum oscillators, zero-point energy included.
         rigid_rotor: Add the free rotation of the whole cluster.
+
+    Example:
+        Six Lennard-Jones atoms have two minima. The octahedron has the lower energy, but the less
+        symmetric one has the higher entropy and takes over on heating.
+
+        >>> from ase_pso import FreeEnergyBasinHopping, Thermodynamics, models, random_cluster
+        >>> argon = models.lennard_jones("Ar", epsilon=0.01, sigma=3.4).calculator()
+        >>> atoms = random_cluster("Ar6", argon, rng=0)
+        >>> search = FreeEnergyBasinHopping(atoms, temperature_K=0, rng=0, logfile=None)
+        >>> _ = search.run(100)
+        >>> (change,) = Thermodynamics(search.minima).transitions(highest_K=40)
+        >>> change.below.point_group, change.above.point_group
+        ('Oh', 'C2v')
     """
 
     def __init__(
@@ -41,10 +54,10 @@ class Thermodynamics:
         self.minima = list(minima)
         if not self.minima:
             raise InputError("there are no minima")
-        own = self.minima[0].harmonic
+        defaults = self.minima[0].harmonic
         self._harmonic = Harmonic(
-            own.quantum if quantum is None else quantum,
-            own.rigid_rotor if rigid_rotor is None else rigid_rotor,
+            defaults.quantum if quantum is None else quantum,
+            defaults.rigid_rotor if rigid_rotor is None else rigid_rotor,
         )
 
     @staticmethod
@@ -60,7 +73,7 @@ class Thermodynamics:
         return np.stack([self._harmonic.free_energy(m, kT) for m in self.minima], axis=-1)
 
     def occupations(self, temperature_K: ArrayLike) -> Floats:
-        """Return the probability of each minimum, among these."""
+        """Return the equilibrium probability of each minimum, normalised over the given minima."""
         free = self.free_energies(temperature_K)
         weights = np.exp((free.min(axis=-1)[..., None] - free) / self._kT(temperature_K)[..., None])
         return np.asarray(weights / weights.sum(axis=-1)[..., None])
@@ -74,7 +87,7 @@ class Thermodynamics:
         return units.kB * (p * (capacity + excess**2)).sum(axis=-1)
 
     def transitions(self, highest_K: float) -> list[Transition]:
-        """Return, in order, each change of the lowest free energy from 0 K to ``highest_K``."""
+        """Return, in order, each change of the most stable minimum from 0 K to ``highest_K``."""
         from scipy.optimize import brentq
 
         def gap(temperature: float, first: int, second: int) -> float:
@@ -85,7 +98,7 @@ class Thermodynamics:
             crossing = float(brentq(gap, low, high, args=(first, second), xtol=1e-12 * high))
             free = self.free_energies(crossing)
             third = int(free.argmin())
-            if free[third] < min(free[first], free[second]) - 1e-12:  # it has a brief turn between
+            if free[third] < min(free[first], free[second]) - 1e-12:  # a third is lowest in between
                 return between(low, first, crossing, third) + between(crossing, third, high, second)
             return [Transition(crossing, self.minima[first], self.minima[second])]
 

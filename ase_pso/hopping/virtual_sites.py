@@ -7,7 +7,7 @@ from ase_pso.kernels.forces.evaluation import System
 
 
 def on_real_atoms(system: System, hessian: Floats) -> tuple[Floats, Floats]:
-    """Turn a Hessian over all sites into one over the atoms, and return it with their gradient.
+    """Transform a Hessian over all sites to the real atoms, and return it with their gradient.
 
     A site lies at G = centre + z·u, where u = s/|s| and s is the sum of the bonds. By the chain
     rule the Hessian is JᵀHJ, plus the gradient on each site times the second derivative of G.

@@ -1,4 +1,4 @@
-"""One walker's path over the minima: propose, quench, store, and accept or reject."""
+"""The basin-hopping steps of one walker: propose a move, quench, record, and accept or reject."""
 
 import bisect
 from dataclasses import dataclass, field, replace
@@ -23,12 +23,12 @@ COUNTS = ("accepted", "restarts", *CAUSES, "gradients", "hessians")
 
 @dataclass
 class Progress:
-    """All that the next step of a walker depends on, but for the shared store.
+    """The state of one walker: all that its next step depends on, except the minima database.
 
     Attributes:
         rng: The state of its generator.
         record, idle: Its lowest free energy since its last start, and the steps since then.
-        fresh: The minima that it has found since the walkers last met.
+        fresh: The minima that it has found since the walkers last synchronised.
     """
 
     rng: Any
@@ -46,18 +46,20 @@ class Progress:
 
 
 class WalkLog(NamedTuple):
+    """The log of a batch of steps: the minima that a walker visited, and the errors that it met."""
+
     path: list[Minimum]  # where the walker went
     errors: list[tuple[int, str, str]]  # the step, cause and text of the first of each kind
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a step found, before it has changed anything.
+    """The result of one step, before it has been applied to the walker.
 
     Attributes:
         found: A minimum; its energy alone, if it is too high to matter; or None.
-        threshold: The free energy up to which the walker goes there.
-        move: None for a fresh start.
+        threshold: The highest free energy at which the walker accepts the minimum.
+        move: The move that was made, or None for a fresh start.
     """
 
     found: Minimum | float | None
@@ -68,7 +70,7 @@ class Outcome:
 
 
 class Walk:
-    """Moves any walker, with the quencher of one thread.
+    """The basin-hopping loop of one thread, which advances any walker with its own quencher.
 
     It works on a copy of the walker, so steps that are broken off leave no trace.
     """
@@ -85,23 +87,23 @@ class Walk:
         """Take the very first step, from the user's structure."""
 
         def visit(trial: Floats) -> Minimum:
-            found = self._visit(trial, None, np.inf, 1)[0]
-            assert isinstance(found, Minimum)
-            return found
+            minimum = self._visit(trial, None, np.inf, 1)[0]
+            assert isinstance(minimum, Minimum)
+            return minimum
 
         self._begin(rng)
-        found, errors = first_minimum(visit, self.quencher, start, self._rng)
-        walker, diary = Progress(rng, found, found.free_energy, fresh=[found]), WalkLog([found], [])
+        first, errors = first_minimum(visit, self.quencher, start, self._rng)
+        walker, log = Progress(rng, first, first.free_energy, fresh=[first]), WalkLog([first], [])
         for error in errors:
-            _count(error, 1, walker, diary)
-        return self._end(walker), diary
+            _count(error, 1, walker, log)
+        return self._end(walker), log
 
     def run(
         self, k: int, before: Progress, store: MinimaDatabase, steps: range
     ) -> tuple[Progress, WalkLog]:
-        """Return walker ``k`` after these steps."""
+        """Return the state of walker ``k`` after these steps, and their log."""
         self._begin(before.rng)
-        self._store, self._fresh, diary = store, list(before.fresh), WalkLog([], [])
+        self._store, self._fresh, log = store, list(before.fresh), WalkLog([], [])
         tuning, counts = Tuning(**vars(before.tuning)), dict(before.counts)
         walker = replace(before, tuning=tuning, counts=counts, fresh=self._fresh)
         for step in steps:
@@ -110,11 +112,11 @@ class Walk:
                 self.quencher.landscape.forget()
             current, outcome = walker.current, self._hop(k, walker, step)
             if outcome.error is not None:
-                _count(outcome.error, step, walker, diary)
+                _count(outcome.error, step, walker, log)
             self._take(k, walker, outcome)
             if walker.current is not current:
-                diary.path.append(walker.current)
-        return self._end(walker), diary
+                log.path.append(walker.current)
+        return self._end(walker), log
 
     def _begin(self, rng: Any) -> None:
         self._rng.bit_generator.state = rng
@@ -139,7 +141,8 @@ class Walk:
             trial = np.array(trial, dtype=float, order="C")
             if trial.shape != current.positions.shape:
                 raise InputError(f"{type(move).__name__} must return the position of every atom")
-            # Metropolis's test on the difference in F, the paper's eq 3, with the dice cast first.
+            # Metropolis's test on the difference in F, the paper's eq 3. The random number is drawn
+            # before the quench.
             allowance = settings.metropolis_kT_of(k, walker.tuning) * rng.standard_exponential()
             threshold = settings.free_energy(k, current) + allowance
         self.quencher.relieve(trial, current.positions)
@@ -151,17 +154,24 @@ class Walk:
     def _visit(
         self, trial: Floats, current: Minimum | None, threshold: float, step: int
     ) -> tuple[Minimum | float, bool]:
-        """Return the minimum below ``trial``, or just its energy if high, and whether it is new."""
+        """Quench ``trial``, and return the minimum and whether it is new.
+
+        If the minimum is too high to matter, its energy alone is returned in its place.
+        """
         quencher, harmonic = self.quencher, self._settings.harmonic
         plain = not any(self._settings.temperatures_K) and not harmonic.quantum
         end = quencher.quench(trial, calibrate=current is None)
         for sharper in (1e-2, 1e-4, None):
             near = list(self._store.near(end.energy, quencher.window))
-            near += [own for own in self._fresh if abs(own.energy - end.energy) <= quencher.window]
+            near += [
+                recent
+                for recent in self._fresh
+                if abs(recent.energy - end.energy) <= quencher.window
+            ]
             known = quencher.recognise(end.energy, end.x_n3, [current, *near] if current else near)
             if known is not None:
                 return known, False
-            # Where F is V, what is too high to accept or to keep needs no Hessian.
+            # Where F equals V, a minimum that is too high to accept or to keep needs no Hessian.
             if plain and end.energy > max(threshold, self._store.ceiling):
                 return end.energy, False
             # A loose quench may stop too far out to be recognised, or on a shoulder. Going on is
@@ -186,30 +196,37 @@ class Walk:
         raise LostStepError("saddle", "the quench ends on a saddle point or a plateau")
 
     def _take(self, k: int, walker: Progress, outcome: Outcome) -> None:
-        found, move, current, settings = outcome.found, outcome.move, walker.current, self._settings
+        candidate, move, current, settings = (
+            outcome.found,
+            outcome.move,
+            walker.current,
+            self._settings,
+        )
         walker.idle += 1
         if move is not None and move.uses_step_size:
-            walker.tuning.after_displacement(escaped=found is not current)
-        if found is None:
+            walker.tuning.after_displacement(escaped=candidate is not current)
+        if candidate is None:
             # A fresh start may keep failing where steps from the present minimum do not.
             walker.idle = walker.idle if move is not None else self._patience // 2
             return
-        free_energy = settings.free_energy(k, found) if isinstance(found, Minimum) else found
+        free_energy = (
+            settings.free_energy(k, candidate) if isinstance(candidate, Minimum) else candidate
+        )
         accepted = bool(free_energy <= outcome.threshold)
         if move is None:
             walker.counts["restarts"] += 1
             walker.record = np.inf
-        elif found is not current:
+        elif candidate is not current:
             walker.tuning.after_comparison(free_energy - settings.free_energy(k, current), accepted)
             walker.counts["accepted"] += accepted
-        if isinstance(found, Minimum):
+        if isinstance(candidate, Minimum):
             if outcome.is_new:
-                walker.fresh.append(found)
+                walker.fresh.append(candidate)
             if accepted:
-                walker.move_to(found, free_energy)
+                walker.move_to(candidate, free_energy)
 
 
-def _count(error: LostStepError, step: int, walker: Progress, diary: WalkLog) -> None:
+def _count(error: LostStepError, step: int, walker: Progress, log: WalkLog) -> None:
     if not walker.counts[error.cause]:
-        diary.errors.append((step, error.cause, str(error)))
+        log.errors.append((step, error.cause, str(error)))
     walker.counts[error.cause] += 1

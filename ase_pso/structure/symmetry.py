@@ -16,7 +16,7 @@ _LEVER = 5.0
 
 @dataclass(frozen=True, eq=False)
 class PointGroup:
-    """The symmetry of a structure.
+    """The point group of a molecule or cluster, as ``point_group`` returns it.
 
     A linear molecule ("Cinfv", "Dinfh") or an atom ("Kh") has infinitely many operations. Those
     that act alike on the atoms and have the same determinant count as one here. So the order is 2,
@@ -26,6 +26,13 @@ class PointGroup:
         symbol: In Schoenflies's notation, such as "C2v" or "Ih".
         operations: Matrices that act on positions relative to ``centre``; the identity is first.
         permutations: For each operation, the atom that each atom lands on.
+
+    Example:
+        >>> from ase.build import molecule
+        >>> from ase_pso import point_group
+        >>> group = point_group(molecule("CH4"))
+        >>> group.symbol, group.order, group.symmetry_number
+        ('Td', 24, 12)
     """
 
     symbol: str
@@ -60,7 +67,7 @@ def point_group(atoms: Atoms, tolerance: float = 0.03) -> PointGroup:
 
 
 def kinds(atoms: Atoms) -> Ints:
-    """Number the combinations of element and mass."""
+    """Return an integer label for each atom, which is equal for the same element and mass."""
     table = np.column_stack([atoms.numbers, atoms.get_masses().round(4)])
     return np.unique(table, axis=0, return_inverse=True)[1].ravel().astype(np.int64)
 
@@ -70,20 +77,23 @@ def centred(x_n3: Floats) -> Floats:
 
 
 def congruent(a_n3: Floats, b_n3: Floats, kind_n: Ints, tolerance: float) -> bool:
-    """Tell whether two centred clusters are the same up to rotation, reflection and order."""
-    found = np.empty((1, len(a_n3)), dtype=np.int64)
-    return bool(isometries(a_n3, b_n3, kind_n, _LEVER * tolerance, found, np.empty(1)))
+    """Tell whether two centred clusters are equal up to rotation, reflection and permutation."""
+    permutations = np.empty((1, len(a_n3)), dtype=np.int64)
+    return bool(isometries(a_n3, b_n3, kind_n, _LEVER * tolerance, permutations, np.empty(1)))
 
 
 def best_rotations(a_n3: Floats, b_kn3: Floats, sign_k: Floats) -> Floats:
-    """Return the matrices of these determinants that take a closest to each b (Kabsch's method)."""
+    """Return the orthogonal matrices that best superimpose a on each b (Kabsch's method).
+
+    ``sign_k`` gives the determinant of each matrix.
+    """
     u, _, vt = np.linalg.svd(np.swapaxes(b_kn3, 1, 2) @ a_n3)
     u[:, :, 2] *= (sign_k * np.sign(np.linalg.det(u @ vt)))[:, None]
     return np.asarray(u @ vt)
 
 
 def symmetrised(x_n3: Floats, permutations: Ints, sign_k: Floats) -> tuple[Floats, Floats]:
-    """Return the nearby centred structure that has a group exactly, and the group's matrices."""
+    """Return the nearby centred structure with exactly this symmetry, and the group's matrices."""
     for _ in range(8):
         images = x_n3[permutations]
         operations = best_rotations(x_n3, images, sign_k)
@@ -98,13 +108,13 @@ def find_group(positions: Floats, kind_n: Ints, tolerance: float) -> PointGroup:
     x_n3, size = positions - centre, len(positions)
     if size <= 2:
         return _linear_group(x_n3, kind_n, tolerance, centre)
-    room = 4 * size + 120  # the orders of Dnh and of Ih
+    capacity = 4 * size + 120  # the orders of Dnh and of Ih
     while True:
-        found, signs = np.empty((room, size), dtype=np.int64), np.empty(room)
-        count = isometries(x_n3, x_n3, kind_n, _LEVER * tolerance, found, signs)
-        if count < room:
+        permutations, signs = np.empty((capacity, size), dtype=np.int64), np.empty(capacity)
+        count = isometries(x_n3, x_n3, kind_n, _LEVER * tolerance, permutations, signs)
+        if count < capacity:
             break
-        room *= 8  # a wide tolerance finds one operation several times
+        capacity *= 8  # a wide tolerance finds one operation several times
     if count == 1:  # the common case in a search; a linear cluster has mirrors too
         return PointGroup("C1", np.eye(3)[None], np.arange(size)[None], centre)
     axes = np.linalg.eigh(x_n3.T @ x_n3)[1]
@@ -112,7 +122,7 @@ def find_group(positions: Floats, kind_n: Ints, tolerance: float) -> PointGroup:
         return _linear_group(x_n3, kind_n, tolerance, centre)
 
     # Each row is a permutation, then 1 for an improper operation.
-    rows = np.column_stack([found[:count], signs[:count] < 0])
+    rows = np.column_stack([permutations[:count], signs[:count] < 0])
     rows = rows[(np.sort(rows[:, :-1], axis=1) == np.arange(size)).all(axis=1)]
     images = x_n3[rows[:, :-1]]
     operations = best_rotations(x_n3, images, 1.0 - 2 * rows[:, -1])
@@ -123,7 +133,11 @@ def find_group(positions: Floats, kind_n: Ints, tolerance: float) -> PointGroup:
 
 
 def _largest_group(candidates: Ints) -> Ints:
-    """Take operations in turn, each only if all that it then generates are candidates too."""
+    """Return a group built from the candidate operations.
+
+    They are added in turn, each only if all the operations that it then generates are candidates
+    too.
+    """
     allowed = {row.tobytes() for row in candidates}
     identity = np.append(np.arange(candidates.shape[1] - 1), 0)
     group = {identity.tobytes(): identity}
