@@ -1,1 +1,1 @@
-"""From a costly calculator to a potential and its stable structures."""
+"""Active learning: fitting a potential to a costly calculator, and finding stable structures."""

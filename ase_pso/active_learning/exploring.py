@@ -1,4 +1,7 @@
-"""What a fit and its ensemble propose to label: minima, surroundings, or frames of dynamics."""
+"""The exploration step of active learning, which proposes structures for the reference.
+
+A fit and its ensemble propose minima, structures around them, or frames of molecular dynamics.
+"""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -38,7 +41,7 @@ def is_same(a_n3: Floats, b_n3: Floats, atoms: Atoms) -> bool:
 
 
 def is_crushed(atoms: Atoms, x_n3: Floats) -> bool:
-    """Tell whether two bodies overlap so far that a call would teach nothing, or fail."""
+    """Tell whether two bodies overlap so far that a reference calculation is useless or fails."""
     placed, body_n = at(atoms, x_n3, ""), bodies_of(atoms).body_n
     radius_n = covalent_radii[atoms.numbers]
     share_nn = placed.get_all_distances(mic=atoms.pbc.any()) / (radius_n[:, None] + radius_n)
@@ -46,7 +49,7 @@ def is_crushed(atoms: Atoms, x_n3: Floats) -> bool:
 
 
 class Surface:
-    """One potential on one cluster."""
+    """The potential energy surface of one cluster under one potential."""
 
     def __init__(self, potential: Potential, atoms: Atoms, temperature_K: float) -> None:
         self.atoms, self._kT = atoms.copy(), thermal_energy(temperature_K)
@@ -55,13 +58,13 @@ class Surface:
         self._quencher = Quencher(self.landscape, start, 1e-6, False)
 
     def minimum(self, x_n3: Floats) -> Minimum | None:
-        """Return the minimum below a structure, if it has a proper one."""
+        """Quench a structure and return its minimum, or None if it leads to no proper minimum."""
         quencher = self._quencher
         quencher.calibrate(quencher.measure(x_n3))
         with suppress(LostStepError):
-            if found := quencher.examine(quencher.quench(x_n3, 0.1), 0):
-                found.free_energy = float(Harmonic().free_energy(found, self._kT))
-                return found
+            if minimum := quencher.examine(quencher.quench(x_n3, 0.1), 0):
+                minimum.free_energy = float(Harmonic().free_energy(minimum, self._kT))
+                return minimum
         return None
 
     def hessian(self, x_n3: Floats) -> Floats:
@@ -69,6 +72,8 @@ class Surface:
 
 
 class Found(NamedTuple):
+    """The minima that the searches of one round found, and how often a potential collapsed."""
+
     minima: list[Minimum]  # of the first potential, by free energy
     collapses: int
 
@@ -82,7 +87,7 @@ def hopped(
     ranks: Ranks,
     threads: int,
 ) -> Found:
-    """Search with each potential from its start, and relax what all have found under the first."""
+    """Run basin-hopping with each potential from its start, and relax all minima with the first."""
 
     def search(k: int) -> tuple[list[Floats], int]:
         atoms, rng = starts[k].copy(), np.random.default_rng([*seed, k])
@@ -100,25 +105,25 @@ def hopped(
         warnings.simplefilter("ignore", SearchWarning)
         results = side_by_side(search, len(potentials), ranks, threads)
         surface = Surface(potentials[0], starts[0], temperature_K)
-    relaxed = (surface.minimum(x_n3) for own, _ in results for x_n3 in own)
+    relaxed = (surface.minimum(x_n3) for structures, _ in results for x_n3 in structures)
     minima: list[Minimum] = []
-    for minimum in sorted(filter(None, relaxed), key=lambda own: own.free_energy):
-        twins = (own for own in minima if abs(own.energy - minimum.energy) < 1e-4)
-        if not any(is_same(own.positions, minimum.positions, starts[0]) for own in twins):
+    for minimum in sorted(filter(None, relaxed), key=lambda candidate: candidate.free_energy):
+        twins = (known for known in minima if abs(known.energy - minimum.energy) < 1e-4)
+        if not any(is_same(twin.positions, minimum.positions, starts[0]) for twin in twins):
             minima.append(minimum)
-    sound = [own for own in minima if not is_crushed(starts[0], own.positions)]
+    sound = [distinct for distinct in minima if not is_crushed(starts[0], distinct.positions)]
     return Found(sound, len(minima) - len(sound) + sum(count for _, count in results))
 
 
 def predictions(potentials: Sequence[Potential], frames: Sequence[Atoms]) -> tuple[Floats, Floats]:
-    """Return each energy by potential and frame, and the spread of each frame's forces."""
-    calculators = [own.calculator(warn=False) for own in potentials]
+    """Return the energy of each frame under each potential, and the spread of its forces."""
+    calculators = [potential.calculator(warn=False) for potential in potentials]
     energy_kf, spread_f = [], []
     for atoms in frames:
         try:
-            forces_kn3 = [own.get_forces(atoms) for own in calculators]
+            forces_kn3 = [calculator.get_forces(atoms) for calculator in calculators]
             spread_f.append(np.sqrt(np.var(forces_kn3, axis=0).mean()))
-            energy_kf.append([own.get_potential_energy(atoms) for own in calculators])
+            energy_kf.append([calculator.get_potential_energy(atoms) for calculator in calculators])
         except (CalculationFailed, InputError):
             spread_f.append(0.0)
             energy_kf.append([np.nan] * len(calculators))
@@ -128,7 +133,7 @@ def predictions(potentials: Sequence[Potential], frames: Sequence[Atoms]) -> tup
 def surroundings(
     atoms: Atoms, places: Sequence[Floats], flexible: bool, rng: np.random.Generator
 ) -> Iterator[Atoms]:
-    """Yield structures that a search or a warm run would pass through."""
+    """Yield structures that a search or dynamics at finite temperature would pass through."""
     bodies = bodies_of(atoms)
     while True:
         x_n3 = places[int(rng.integers(len(places)))]
@@ -142,7 +147,7 @@ def surroundings(
 
 
 def squeezed(atoms: Atoms, shortest: dict[str, float], rng: np.random.Generator) -> Iterator[Atoms]:
-    """Yield for each two elements a copy in which two are closer than the data have seen."""
+    """Yield, for each pair of elements, a copy with two such atoms closer than in any data."""
     bodies, distance_nn = bodies_of(atoms), atoms.get_all_distances(mic=atoms.pbc.any())
     apart = bodies.body_n[:, None] != bodies.body_n
     for pair, least in shortest.items():
@@ -164,7 +169,7 @@ def squeezed(atoms: Atoms, shortest: dict[str, float], rng: np.random.Generator)
 def sampled(
     potential: Potential, atoms: Atoms, temperature_K: float, rng: np.random.Generator
 ) -> tuple[list[Atoms], int]:
-    """Return frames of short runs, at and above the temperature, and how many runs broke down."""
+    """Return frames of short MD runs at and above the temperature, and how many runs failed."""
     frames, failures = [], 0
     for heat, scale in ((1.0, 1.0), (1.3, 0.98), (1.3, 1.02)):
         start, bodies = atoms.copy(), bodies_of(atoms)

@@ -1,4 +1,4 @@
-"""Structures to label before there is any potential."""
+"""The first training structures, which are generated before there is any potential."""
 
 from collections.abc import Iterator
 from itertools import combinations_with_replacement, cycle, islice
@@ -22,13 +22,20 @@ _SCAN_SHARES = (1.0, 0.87, 1.25)  # of the distance at which molecules touch
 
 
 def start_of(start: str | Atoms) -> Atoms:
-    """Return a copy of a structure, or the atoms of a formula, with an array for any molecules."""
+    """Return the starting structure: a copy of the given one, or the atoms of a formula.
+
+    If there are molecules, the array ``molecule`` says which one each atom belongs to.
+    """
     if isinstance(start, str):
-        parts = parts_of(start)
-        width = 3 + 2 * max(np.ptp(part.positions, axis=0).max() for part in parts)
-        positions = [part.positions + np.array([k * width, 0, 0]) for k, part in enumerate(parts)]
-        atoms = Atoms(np.concatenate([part.numbers for part in parts]), np.concatenate(positions))
-        label_n = np.repeat(np.arange(1, len(parts) + 1), list(map(len, parts)))
+        fragments = parts_of(start)
+        width = 3 + 2 * max(np.ptp(fragment.positions, axis=0).max() for fragment in fragments)
+        positions = [
+            fragment.positions + np.array([k * width, 0, 0]) for k, fragment in enumerate(fragments)
+        ]
+        atoms = Atoms(
+            np.concatenate([fragment.numbers for fragment in fragments]), np.concatenate(positions)
+        )
+        label_n = np.repeat(np.arange(1, len(fragments) + 1), list(map(len, fragments)))
     elif isinstance(start, Atoms):
         periodic_cell(start)
         atoms = Atoms(start.numbers, start.positions, cell=start.cell, pbc=start.pbc)
@@ -58,7 +65,7 @@ def bodies_of(atoms: Atoms) -> Bodies:
 
 
 def at(atoms: Atoms, positions: np.ndarray, kind: str) -> Atoms:
-    """Return a copy at these positions, which ``config_type`` calls ``kind``."""
+    """Return a copy of the atoms at these positions, with ``kind`` as its ``config_type``."""
     moved = atoms.copy()
     moved.positions, moved.info = positions, {"config_type": kind}
     return moved
@@ -73,12 +80,12 @@ def _dimers(atoms: Atoms) -> Iterator[Atoms]:
 
 
 def _clusters(atoms: Atoms, rng: np.random.Generator) -> Iterator[Atoms]:
-    """Heaps that a plain Morse potential has pulled together, then scaled and rattled."""
+    """Yield random clusters, relaxed with a generic Morse potential, then scaled and rattled."""
     symbols = sorted(atoms.symbols.species())
     values: dict[str, float] = {}
     for pair in combinations_with_replacement(symbols, 2):
-        own = {"D": 0.3, "alpha": 4.5 / bond_length(*pair), "re": 1.03 * bond_length(*pair)}
-        values |= {name + suffix(symbols, *pair): value for name, value in own.items()}
+        pair_values = {"D": 0.3, "alpha": 4.5 / bond_length(*pair), "re": 1.03 * bond_length(*pair)}
+        values |= {name + suffix(symbols, *pair): value for name, value in pair_values.items()}
     plain = Atoms(atoms.numbers, atoms.positions, calculator=morse(symbols, **values).calculator())
     landscape = prepare(plain, None, 1e-3)[0]
     bond = float(np.mean([bond_length(s, s) for s in atoms.symbols]))
@@ -89,7 +96,7 @@ def _clusters(atoms: Atoms, rng: np.random.Generator) -> Iterator[Atoms]:
 
 
 def touching(atoms: Atoms, bodies: Bodies, x_n3: np.ndarray, share: float) -> np.ndarray:
-    """Move the bodies out from their middle until the closest two are ``share`` of touching."""
+    """Scale the distances between bodies until the closest two are at ``share`` of contact."""
     tabled_n = vdw_radii[np.minimum(atoms.numbers, len(vdw_radii) - 1)]
     radius_n = 0.8 * np.nan_to_num(tabled_n, nan=2.0)
     apart, centres = bodies.body_n[:, None] != bodies.body_n, bodies.centres(x_n3)
@@ -103,7 +110,7 @@ def touching(atoms: Atoms, bodies: Bodies, x_n3: np.ndarray, share: float) -> np
 
 
 def _scans(atoms: Atoms, bodies: Bodies, rng: np.random.Generator) -> Iterator[Atoms]:
-    """Molecules in random orientations, each at a few distances."""
+    """Yield clusters of molecules in random orientations, each at a few distances."""
     while True:
         heap = heaped_up(bodies, atoms.positions, 3.0, rng)
         for share in rng.permutation(_SCAN_SHARES)[:2]:
@@ -134,8 +141,8 @@ def first_frames(
 ) -> list[Atoms]:
     """Return structures for a first training set, with no calculator at all.
 
-    A cluster of atoms gets dimers and rattled heaps, one of molecules gets scans of random
-    orientations, and a periodic structure is strained and rattled.
+    A cluster of atoms gets dimers and rattled random clusters, one of molecules gets distance scans
+    in random orientations, and a periodic structure is strained and rattled.
 
     Args:
         start: A formula such as "Cu38" or "I(H2O)", or a structure.

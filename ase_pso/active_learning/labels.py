@@ -1,4 +1,4 @@
-"""Reference results: each computed once, stored at once, and counted against the budget."""
+"""Labels: reference results, each computed once, stored at once and counted against the budget."""
 
 import hashlib
 import json
@@ -24,27 +24,30 @@ FORMAT_VERSION = 1
 
 
 class Label(NamedTuple):
-    """A structure with its results, or with the reason why it has none."""
+    """A structure with its reference results, or with the reason why the calculation failed."""
 
     atoms: Atoms
     failure: str = ""
 
 
 def key_of(atoms: Atoms) -> str:
-    """Return a name for a structure. Its first letter keeps it from being read as a number."""
+    """Return a hash that names a structure.
+
+    Its first letter keeps it from being read as a number.
+    """
     # Adding zero turns −0.0, which has other bytes, into 0.0.
     positions, cell = atoms.positions.round(6) + 0.0, atoms.cell.array.round(6) + 0.0
-    parts = (atoms.numbers, positions, cell, atoms.pbc)
-    content = b"".join(np.asarray(part, "<f8").tobytes() for part in parts)
+    arrays = (atoms.numbers, positions, cell, atoms.pbc)
+    content = b"".join(np.asarray(array, "<f8").tobytes() for array in arrays)
     return "s" + hashlib.sha256(content).hexdigest()[:15]
 
 
 class Labels:
-    """The database of a run, which all ranks have in memory and the first one writes.
+    """The database of reference results. Every rank has it in memory, and the first writes it.
 
     Args:
         source: A calculator, or a Queue.
-        identity: Of the calculator. A database of another is refused.
+        identity: A description of the calculator. A database from another calculator is refused.
     """
 
     def __init__(self, path: Path | None, source: Any, identity: str, ranks: Ranks) -> None:
@@ -72,16 +75,19 @@ class Labels:
             raise InputError(f"{self._path}: the folder does not exist")
         if not self._path.exists():
             return {}
-        found = {}
+        labels = {}
         with self._database() as database:
             for row in database.select("structure"):
                 if row.ase_pso_labels > FORMAT_VERSION:
                     raise InputError(f"{self._path}: comes from a newer ase-pso; please upgrade")
-                theirs = row.data["calculator"]
-                if theirs != self._identity and "offline" not in (self._identity, theirs):
+                stored_identity = row.data["calculator"]
+                if stored_identity != self._identity and "offline" not in (
+                    self._identity,
+                    stored_identity,
+                ):
                     raise InputError(
                         f"{self._path}: holds the results of another calculator, "
-                        f"{theirs.removesuffix(' []')}"
+                        f"{stored_identity.removesuffix(' []')}"
                     )
                 if self._settings and row.data.get("settings", self._settings) != self._settings:
                     raise InputError(
@@ -92,8 +98,8 @@ class Labels:
                 atoms.info["config_type"] = row.config_type
                 if "molecule" in row.data:
                     atoms.arrays["molecule"] = np.array(row.data["molecule"])
-                found[row.structure] = Label(atoms, row.data.get("failure", ""))
-        return found
+                labels[row.structure] = Label(atoms, row.data.get("failure", ""))
+        return labels
 
     def _store(self, key: str, label: Label, step: int) -> None:
         self.known[key] = label = _plausible(label, self.known.values())
@@ -112,14 +118,18 @@ class Labels:
             database.write(label.atoms, pairs, data)
 
     def forget_failures(self) -> None:
-        """For a calculator that cannot work at all, so that the folder serves once it is mended."""
+        """Delete the failed calculations from the database.
+
+        This is for a calculator that cannot work at all, so that the folder can be used again once
+        it is repaired.
+        """
         self.known = {key: label for key, label in self.known.items() if not label.failure}
         if self._path is not None and self._ranks.leads and self._path.exists():
             with self._database() as database:
                 database.delete([row.id for row in database.select(failed=True)])
 
     def _computed(self, structure: Atoms, properties: Sequence[str]) -> Label:
-        # So that a result does not depend on the one before, which another rank may have had.
+        # A result must not depend on the previous calculation, which another rank may have run.
         forget(self._source)
         try:
             return _checked(structure, computed(self._source, structure, properties))
@@ -129,22 +139,30 @@ class Labels:
     def get(self, structures: Sequence[Atoms], properties: Sequence[str], step: int) -> list[Label]:
         """Return a label for each structure. A Queue raises WaitingError if it lacks some."""
         keys = list(map(key_of, structures))
-        missing = {k: own for k, own in zip(keys, structures, strict=True) if k not in self.known}
+        missing = {
+            k: structure
+            for k, structure in zip(keys, structures, strict=True)
+            if k not in self.known
+        }
         if isinstance(self._source, Queue):
             queue = self._source
-            for key, found in self._ranks.from_leader(lambda: queue.collect(missing)).items():
-                own = missing.pop(key)
-                read = Label(own.copy(), found) if isinstance(found, str) else _checked(own, found)
+            for key, results in self._ranks.from_leader(lambda: queue.collect(missing)).items():
+                structure = missing.pop(key)
+                read = (
+                    Label(structure.copy(), results)
+                    if isinstance(results, str)
+                    else _checked(structure, results)
+                )
                 self._store(key, read, step)
             self._ranks.from_leader(lambda: queue.ask(missing))
         waiting, ranks = list(missing), self._ranks
         for first in range(0, len(waiting), ranks.size):
             poll()
             wave = waiting[first : first + ranks.size]
-            own_label = None
+            rank_label = None
             if ranks.rank < len(wave):
-                own_label = self._computed(missing[wave[ranks.rank]], properties)
-            for key, label in zip(wave, ranks.gathered(own_label), strict=False):
+                rank_label = self._computed(missing[wave[ranks.rank]], properties)
+            for key, label in zip(wave, ranks.gathered(rank_label), strict=False):
                 assert label is not None
                 self._store(key, label, step)
         return [self.known[key] for key in keys]
@@ -169,13 +187,16 @@ def _checked(structure: Atoms, results: dict[str, Any]) -> Label:
 
 
 def _plausible(label: Label, earlier: Iterable[Label]) -> Label:
-    """Catch an SCF that has run away to a far lower energy with huge forces, in silence."""
+    """Mark a label as failed if its SCF has diverged without an error.
+
+    The signs are a far lower energy than the other labels have, and huge forces.
+    """
     rows = [
-        (results["energy"] / len(own.atoms), abs(results["forces"]).max())
-        for own in (*earlier, label)
-        if not own.failure
-        and len(own.atoms) == len(label.atoms)
-        and "forces" in (results := own.atoms.calc.results)
+        (results["energy"] / len(entry.atoms), abs(results["forces"]).max())
+        for entry in (*earlier, label)
+        if not entry.failure
+        and len(entry.atoms) == len(label.atoms)
+        and "forces" in (results := entry.atoms.calc.results)
     ]
     if label.failure or "forces" not in label.atoms.calc.results or len(rows) < 3:
         return label

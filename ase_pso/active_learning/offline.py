@@ -1,4 +1,7 @@
-"""Labels that the user computes elsewhere: structures go into one folder, outputs into another."""
+"""Offline labelling, in which the user runs the reference calculations elsewhere.
+
+Structures are written into one folder, and their outputs are read from another.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -20,17 +23,21 @@ _SAME_PLACE = 2e-3  # Å
 
 
 class WaitingError(InputError):
-    """A run needs results that the user has not supplied yet."""
+    """The error raised when a run needs results that the user has not supplied yet."""
 
 
 class Queue:
-    """``todo/NAME.xyz`` is answered by a file or folder ``done/NAME*``, or by a mark of failure."""
+    """A queue of reference calculations for the user to run, kept in two folders.
+
+    The structure ``todo/NAME.xyz`` is answered by a file or folder ``done/NAME*``, or by a file
+    ``done/NAME.failed`` that marks a failure.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.todo, self.done = folder / "todo", folder / "done"
 
     def ask(self, structures: Mapping[str, Atoms]) -> None:
-        """Make these the structures to do, and raise WaitingError if there are any."""
+        """Make these the structures in ``todo``, and raise WaitingError if there are any."""
         if not structures:
             return
         for path in self.todo.glob("s*.xyz"):  # of a run with other settings
@@ -38,7 +45,9 @@ class Queue:
                 path.unlink()
         for folder in (self.todo, self.done):
             folder.mkdir(parents=True, exist_ok=True)
-        write_files({self.todo / f"{key}.xyz": xyz_text([own]) for key, own in structures.items()})
+        write_files(
+            {self.todo / f"{key}.xyz": xyz_text([atoms]) for key, atoms in structures.items()}
+        )
         raise WaitingError(
             f"compute the energy and forces of each structure in {self.todo} ({len(structures)}), "
             f"put each output into {self.done} under the same name with any ending (or an empty "
@@ -46,32 +55,32 @@ class Queue:
         )
 
     def collect(self, structures: Mapping[str, Atoms]) -> dict[str, dict[str, Any] | str]:
-        """Return by key the results that have come, or why a calculation has failed."""
-        found: dict[str, dict[str, Any] | str] = {}
+        """Return, by key, the results that have arrived or the reason why a calculation failed."""
+        results: dict[str, dict[str, Any] | str] = {}
         for key, atoms in structures.items():
             paths, errors = sorted(self.done.glob(f"{key}*")), []
             if any(path.suffix == ".failed" for path in paths):
-                found[key] = "marked as failed"
+                results[key] = "marked as failed"
                 continue
             for path in paths:  # inputs and logs may lie beside the output
                 try:
                     with warnings.catch_warnings():
                         warnings.simplefilter("ignore", DataWarning)
                         frames = read_references(path)
-                    found[key] = _as_asked(frames[0], atoms, path)
+                    results[key] = _as_asked(frames[0], atoms, path)
                     break
                 except InputError as error:
                     errors.append(error)
-            if errors and key not in found:
+            if errors and key not in results:
                 cause = str(errors[-1]).partition("; name one with")[0]  # an option of `fit`
                 raise InputError(f"{cause}; to go on without it, make the file {key}.failed there")
-        for key in found:
+        for key in results:
             (self.todo / f"{key}.xyz").unlink(missing_ok=True)
-        return found
+        return results
 
 
 def _as_asked(theirs: Atoms, ours: Atoms, path: Path) -> dict[str, Any]:
-    """Return the results for our structure, which a code may have shifted, turned or sorted."""
+    """Return the results for our structure, which a code may have shifted, rotated or reordered."""
     order = np.argsort(np.argsort(ours.numbers, kind="stable"))
     index = np.argsort(theirs.numbers, kind="stable")
     results, turn = dict(theirs.calc.results), np.eye(3)

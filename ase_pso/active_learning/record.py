@@ -1,4 +1,4 @@
-"""Where a run stands, as plain data, and what it has to show."""
+"""The state of an active learning run as plain data, and its results."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,14 +9,15 @@ from ase import Atoms
 
 @dataclass
 class Well:
-    """A minimum of some fit that the reference has seen.
+    """A minimum of one of the fits, at which the reference has been computed.
 
     Attributes:
-        first, last: The labels at the fit's minimum, and at the lowest point since.
-        estimate: The reference energy at its bottom: by the fitted Hessian, unless ``confirmed``.
-        thermal: F − V, from the fit.
-        tried: Whether a relaxation has been made, if in vain.
-        calls: Those spent by the time that it was confirmed.
+        first, last: The keys of the labels at the fit's minimum, and at the lowest point since.
+        estimate: The reference energy at the bottom of the well. Unless ``confirmed``, it is
+            extrapolated with the fitted Hessian.
+        thermal: The thermal part of the free energy, F − V, from the fit.
+        tried: Whether a relaxation has been made, even an unsuccessful one.
+        calls: The number of reference calls spent by the time that it was confirmed.
     """
 
     first: str
@@ -34,13 +35,15 @@ class Well:
 
 @dataclass
 class Record:
-    """All that the next round depends on, but for the labels themselves.
+    """The state of a run: all that the next round depends on, except the labels themselves.
 
     Attributes:
-        asked: The keys of all labels that the run has used, and ``training`` those that it fits.
+        asked: The keys of all labels that the run has used.
+        training: The keys of the labels that it fits.
         potential: The last fit, as JSON.
-        budget, patience: Those that it has ended with.
-        idle: The rounds since the best changed, and ``barren`` those without a promising minimum.
+        budget, patience: The values of these settings when the run ended.
+        idle: The number of rounds since the best minimum changed.
+        barren: The number of rounds in a row without a promising minimum.
     """
 
     asked: list[str] = field(default_factory=list)
@@ -57,12 +60,13 @@ class Record:
 
 @dataclass(frozen=True)
 class LearntMinimum:
-    """A structure, by the reference and by the fit.
+    """A minimum from active learning, with its energy by the reference and by the fit.
 
     Attributes:
-        atoms: With the reference's energy and forces.
-        energy: By the reference: its own if ``confirmed``, else estimated from one call.
-        fitted_energy: Of the fit's own minimum there, on the same scale; None if it has none.
+        atoms: The structure, with the reference's energy and forces.
+        energy: The reference energy: computed if ``confirmed``, else estimated from one call.
+        fitted_energy: The energy of the fit's own minimum there, on the same scale, or None if the
+            fit has no minimum there.
         free_energy: ``energy``, plus the harmonic part from the fit.
         confirmed: Whether the reference's forces vanish there.
     """
@@ -78,13 +82,16 @@ class LearntMinimum:
 def unseen_errors(
     history: list[dict[str, Any]], last: int | None = None
 ) -> dict[str, float | None]:
-    """Return the RMS errors of the later half of the rounds, or of the ``last`` few."""
+    """Return the RMS errors on labels that the fit had not been trained on.
+
+    They are taken over the later half of the rounds, or over the ``last`` few.
+    """
     rounds = [row["unseen"] for row in history if row.get("unseen")]
     latest = rounds[-(last or (len(rounds) + 1) // 2) :]
     rows = np.reshape([errors for unseen in latest for errors in unseen], (-1, 3))
     names = ("total_energy_rmse", "force_rmse", "total_energy_spread")
-    found: dict[str, float | None] = {"frames": len(rows)}
+    summary: dict[str, float | None] = {"frames": len(rows)}
     for name, column in zip(names, rows.T, strict=True):
         known = column[np.isfinite(column)]
-        found[name] = float(np.sqrt(np.mean(known**2))) if len(known) else None
-    return found
+        summary[name] = float(np.sqrt(np.mean(known**2))) if len(known) else None
+    return summary

@@ -1,4 +1,4 @@
-"""Relaxing under the reference, with the fitted Hessian to start BFGS from."""
+"""Relaxation with the reference calculator, by BFGS that starts from the fitted Hessian."""
 
 import numpy as np
 from ase import Atoms
@@ -11,10 +11,10 @@ _LONGEST = 0.25  # Å or radians, for any coordinate in one step
 
 
 class Relaxation:
-    """Takes one labelled structure at a time, and names the next.
+    """A BFGS relaxation that takes one labelled structure at a time and proposes the next.
 
     Attributes:
-        best: The lowest so far.
+        best: The structure with the lowest energy so far.
     """
 
     def __init__(self, bodies: Bodies, hessian: Floats, start: Atoms) -> None:
@@ -42,7 +42,7 @@ class Relaxation:
 
     @property
     def estimate(self) -> float:
-        """The energy that it will end at, if the Hessian is right."""
+        """The energy at which the relaxation will end, if the Hessian is right."""
         step = self._newton()
         return float(self.energy + step @ self._gradient + step @ self._hessian @ step / 2)
 

@@ -1,4 +1,4 @@
-"""One round of learning: fit, explore, choose, label, and confirm what leads."""
+"""One round of active learning: fit, explore, select, label, and confirm the best minimum."""
 
 import copy
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ _CLOSE = 2e-3  # eV; what an estimate must promise beyond the best to be worth c
 
 @dataclass(frozen=True)
 class Plan:
-    """The user's settings, and the tools that all rounds share."""
+    """The user's settings for active learning, and the objects that all rounds share."""
 
     start: Atoms
     temperature_K: float
@@ -47,12 +47,16 @@ class Plan:
 
     @property
     def reserve(self) -> int:
-        """The calls that are kept for the last relaxations."""
+        """The number of reference calls that are reserved for the final relaxations."""
         return 0 if self.start.pbc.any() else min(_RELAXING * self.confirm, self.budget // 4)
 
 
 class Round:
-    """Works on a copy of the record. Labels outlast it, so a broken round costs no call."""
+    """One round of active learning.
+
+    It works on a copy of the record. Labels are stored independently of that, so an interrupted
+    round wastes no reference call.
+    """
 
     def __init__(self, plan: Plan, record: Record) -> None:
         self.plan, self.record = plan, copy.deepcopy(record)
@@ -69,7 +73,7 @@ class Round:
         return self.plan.labels.known[key].atoms
 
     def _label(self, structures: Sequence[Atoms], forces: bool = False) -> list[Atoms | None]:
-        """Return each with its results; None if it has failed, or lies beyond the budget."""
+        """Return each structure with its results, or None if it failed or exceeds the budget."""
         plan, asked, chosen = self.plan, self.record.asked, []
         for atoms in structures:
             key = key_of(atoms)
@@ -80,8 +84,8 @@ class Round:
         properties = (*plan.trainer.properties, "forces") if forces else plan.trainer.properties
         answers = plan.labels.get(chosen, properties, self.number)
         labels = dict(zip(map(key_of, chosen), answers, strict=True))
-        found = (labels.get(key_of(atoms)) for atoms in structures)
-        return [None if label is None or label.failure else label.atoms for label in found]
+        matches = (labels.get(key_of(atoms)) for atoms in structures)
+        return [None if label is None or label.failure else label.atoms for label in matches]
 
     def _train_on(self, labelled: Sequence[Atoms | None]) -> None:
         keys = (key_of(atoms) for atoms in labelled if atoms is not None)
@@ -168,9 +172,11 @@ class Round:
         return ""
 
     def _measured(self, potential: Potential, labelled: Sequence[Atoms | None]) -> None:
-        """Take the errors on new labels, before any fit has seen them."""
-        new = [own for own in filter(None, labelled) if key_of(own) not in self.record.training]
-        fair = [own for own in new if own.info["config_type"] != "hole"]
+        """Record the errors on new labels before any fit has seen them, then train on them."""
+        new = [
+            atoms for atoms in filter(None, labelled) if key_of(atoms) not in self.record.training
+        ]
+        fair = [atoms for atoms in new if atoms.info["config_type"] != "hole"]
         self._row["unseen"] = self.plan.trainer.errors(potential, fair)
         self._train_on(labelled)
 
@@ -179,9 +185,9 @@ class Round:
     ) -> list[Atoms]:
         energy_kf, spread_f = predictions(potentials, frames)
         score_f = np.nan_to_num(energy_kf.std(axis=0)) if self.plan.trainer.rigid else spread_f
-        # The best of each stretch, because the most uncertain of all would be much alike.
+        # Take the most uncertain of each block, because the most uncertain of all are much alike.
         stretches = np.array_split(np.arange(len(frames)), count) if count and frames else []
-        return [frames[own[score_f[own].argmax()]] for own in stretches if len(own)]
+        return [frames[indices[score_f[indices].argmax()]] for indices in stretches if len(indices)]
 
     def _probes(self, potential: Potential, atoms: Atoms, troubles: int) -> list[Atoms]:
         self._row["collapses"] = troubles
@@ -197,7 +203,7 @@ class Round:
         self._measured(potential, self._label(chosen))
 
     def _starts(self) -> list[Atoms]:
-        """The first search goes on from the best minimum, and the others from anywhere."""
+        """Return the searches' starts: first the best minimum, then random training frames."""
         record = self.record
         wells = sorted(record.wells, key=lambda well: well.free_energy)[:1]
         whole = [key for key in record.training if len(self._atoms(key)) == len(self.plan.start)]
@@ -207,12 +213,12 @@ class Round:
 
     def _is_new(self, minimum: Minimum) -> bool:
         seen = (self._atoms(key) for well in self.record.wells for key in {well.first, well.last})
-        return not any(is_same(minimum.positions, own.positions, own) for own in seen)
+        return not any(is_same(minimum.positions, atoms.positions, atoms) for atoms in seen)
 
     def _learn_cluster(self, potential: Potential) -> None:
         plan, record, starts = self.plan, self.record, self._starts()
         potentials, seed = [potential, *potential.ensemble], (plan.seed, self.number)
-        found = exploring.hopped(
+        explored = exploring.hopped(
             potentials[:_SEARCHES],
             starts,
             plan.temperature_K,
@@ -221,26 +227,26 @@ class Round:
             plan.ranks,
             plan.threads,
         )
-        minima = self._promising(potentials, found.minima)[: max(plan.batch - 1, 1)]
+        minima = self._promising(potentials, explored.minima)[: max(plan.batch - 1, 1)]
         if plan.trainer.rigid:  # a few molecules have few minima, and each call gives one number
             minima = minima[: max(plan.batch // 3, 1)]
-        places = [own.positions for own in found.minima[:10]] or [starts[0].positions]
+        places = [minimum.positions for minimum in explored.minima[:10]] or [starts[0].positions]
         extra = max(plan.batch - len(minima), 0) if plan.trainer.rigid or not record.wells else 1
         nearby = exploring.surroundings(plan.start, places, self._flexible, self._rng)
         around = list(islice(nearby, 6 * extra))
-        others = self._probes(potential, starts[0], found.collapses)
+        others = self._probes(potential, starts[0], explored.collapses)
         others += self._most_uncertain(potentials, around, extra)
-        room = self._left - plan.reserve
-        minima = minima[:room]
-        structures = [at(plan.start, own.positions, "minimum") for own in minima]
+        calls_left = self._left - plan.reserve
+        minima = minima[:calls_left]
+        structures = [at(plan.start, minimum.positions, "minimum") for minimum in minima]
         labelled = self._label(structures, forces=True)
-        self._measured(potential, [*labelled, *self._label(others[: room - len(minima)])])
+        self._measured(potential, [*labelled, *self._label(others[: calls_left - len(minima)])])
         self._add_wells(Surface(potential, starts[0], plan.temperature_K), minima, labelled)
 
     def _add_wells(
         self, surface: Surface, minima: list[Minimum], labelled: list[Atoms | None]
     ) -> None:
-        """Estimate how deep the reference has each minimum, and confirm one that takes the lead."""
+        """Estimate each minimum's reference energy, and confirm one that becomes the lowest."""
         plan, record, before = self.plan, self.record, self._best_confirmed()
         for minimum, atoms in zip(minima, labelled, strict=True):
             if atoms is not None and "forces" in atoms.calc.results:
@@ -262,13 +268,18 @@ class Round:
         )
 
     def _promising(self, potentials: Sequence[Potential], minima: list[Minimum]) -> list[Minimum]:
-        """Return the new minima that may be the lowest, by the least that any error leaves them."""
+        """Return the new minima that may be the lowest, in order of their optimistic free energy.
+
+        That is the lowest value which the uncertainty of the fit allows.
+        """
         if not minima:
             return []
         record, start = self.record, self.plan.start
-        energy_kf = predictions(potentials, [at(start, own.positions, "") for own in minima])[0]
+        energy_kf = predictions(
+            potentials, [at(start, minimum.positions, "") for minimum in minima]
+        )[0]
         spread_f = np.nan_to_num((energy_kf - energy_kf[:, :1]).std(axis=0))
-        hope_f = np.array([own.free_energy for own in minima]) - 2 * spread_f
+        hope_f = np.array([minimum.free_energy for minimum in minima]) - 2 * spread_f
         error = unseen_errors(record.history, 3)["total_energy_rmse"]
         limit = np.inf if error is None else minima[0].free_energy + 2 * error + _CLOSE
         order = (k for k in np.argsort(hope_f, kind="stable") if hope_f[k] <= limit)
@@ -280,7 +291,7 @@ class Round:
         return Relaxation(surface.landscape.bodies, surface.hessian(atoms.get_positions()), atoms)
 
     def _confirm(self, surface: Surface, wells: Sequence[Well]) -> None:
-        """Relax these wells under the reference, side by side."""
+        """Relax these wells with the reference calculator, side by side."""
         plan = self.plan
         going = [(well, self._relaxation(surface, self._atoms(well.last))) for well in wells]
         for step in range(_LONGEST_RELAXING + 1):
@@ -296,7 +307,11 @@ class Round:
             for (_, run), atoms in zip(going, labelled, strict=True):
                 if atoms is not None:
                     run.take(atoms)
-            going = [own for own, atoms in zip(going, labelled, strict=True) if atoms is not None]
+            going = [
+                relaxing
+                for relaxing, atoms in zip(going, labelled, strict=True)
+                if atoms is not None
+            ]
         for well in wells:
             well.tried = well.confirmed or self._left > 0
             if well.confirmed:
@@ -305,12 +320,14 @@ class Round:
     def _distinct(self) -> list[Well]:
         """Return the wells by free energy, without those that have relaxed into an earlier one."""
         kept: list[Well] = []
-        for well in sorted(self.record.wells, key=lambda own: (not own.confirmed, own.free_energy)):
+        for well in sorted(
+            self.record.wells, key=lambda entry: (not entry.confirmed, entry.free_energy)
+        ):
             atoms = self._atoms(well.last)
             twins = (self._atoms(k.last) for k in kept if abs(k.estimate - well.estimate) < 0.02)
             if not any(is_same(atoms.positions, twin.positions, atoms) for twin in twins):
                 kept.append(well)
-        return sorted(kept, key=lambda own: own.free_energy)
+        return sorted(kept, key=lambda entry: entry.free_energy)
 
     def _end(self, ending: str) -> None:
         plan, record = self.plan, self.record
@@ -329,6 +346,6 @@ class Round:
 
 
 def default_steps(start: Atoms) -> int:
-    """Return the steps of each search: a mixture also has its order to find."""
+    """Return the number of steps of each search. A mixture needs more, to find its ordering."""
     bodies = bodies_of(start)
     return min(20 + 8 * bodies.count, 400) * (3 if bodies.types.any() and bodies.count > 4 else 1)

@@ -1,4 +1,4 @@
-"""From labels to a fit with its ensemble, and its errors on labels that it never saw."""
+"""The training step of active learning: a fit with its ensemble, and its errors on new labels."""
 
 import warnings
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ _DIMER_WEIGHT = 0.002
 
 
 class Trainer:
-    """How labels become training frames for one model.
+    """A trainer, which turns labels into training frames and fits one model to them.
 
     Attributes:
         rigid: Whether the model has molecules without bonds, whose inner forces it cannot give.
@@ -49,18 +49,20 @@ class Trainer:
         self.zeros: dict[str, float] = {}
 
     def zero(self, atoms: Atoms) -> float:
-        """Return what the reference gives where the model gives zero."""
+        """Return the reference energy that corresponds to the model's zero of energy."""
         if not self.zeros:
             return 0.0
         return sum(
-            self.zeros[atoms.symbols[own].get_chemical_formula()]
-            for own in bodies_of(atoms).members
+            self.zeros[atoms.symbols[members].get_chemical_formula()]
+            for members in bodies_of(atoms).members
         )
 
     def frames(self, labelled: Sequence[Atoms]) -> list[Atoms]:
         """Return frames on the model's scale, weighted towards the low energies that matter."""
-        energy_f = np.array([own.calc.results["energy"] - self.zero(own) for own in labelled])
-        is_whole = np.array([len(own) == self._size for own in labelled])
+        energy_f = np.array(
+            [structure.calc.results["energy"] - self.zero(structure) for structure in labelled]
+        )
+        is_whole = np.array([len(structure) == self._size for structure in labelled])
         excess_f = (energy_f - energy_f[is_whole].min(initial=np.inf)) / self._size
         frames = []
         for atoms, energy, excess, whole in zip(
@@ -76,11 +78,11 @@ class Trainer:
     def fit(
         self, labelled: Sequence[Atoms], last: Potential | None, members: int, seed: int, anew: bool
     ) -> Potential:
-        """Return a fit with an ensemble. Unless ``anew``, it is the last one polished."""
+        """Return a fit with an ensemble. Unless ``anew``, the last fit is only refined locally."""
         model = self.model if last is None else self.model.starting_from(last)
         frames = self.frames(labelled)
         targets = [
-            name for name in self.properties if any(name in own.calc.results for own in frames)
+            name for name in self.properties if any(name in frame.calc.results for frame in frames)
         ]
         effort: dict[str, Any] = {}
         if last is not None and not anew:
@@ -97,18 +99,18 @@ class Trainer:
             return fit.bootstrap(members)
 
     def errors(self, potential: Potential, labelled: Sequence[Atoms]) -> list[list[float]]:
-        """Return each whole structure's energy error, force RMSE and spread of the ensemble."""
+        """Return the energy error, force RMSE and ensemble spread of each full-size structure."""
         if not labelled:
             return []
-        frames = [own for own in self.frames(labelled) if len(own) == self._size]
+        frames = [frame for frame in self.frames(labelled) if len(frame) == self._size]
         energy_kf = predictions([potential, *potential.ensemble], frames)[0]
         calculator = potential.calculator(warn=False)
-        found = []
+        rows = []
         for atoms, energy_k in zip(frames, energy_kf.T, strict=True):
             if np.isfinite(energy_k).all():
                 results, force_rmse = atoms.calc.results, np.nan
                 if "forces" in results:
                     gap_n3 = calculator.get_forces(atoms) - results["forces"]
                     force_rmse = np.sqrt(np.mean(gap_n3**2))
-                found.append([energy_k[0] - results["energy"], force_rmse, energy_k[1:].std()])
-        return np.reshape(found, (-1, 3)).tolist()
+                rows.append([energy_k[0] - results["energy"], force_rmse, energy_k[1:].std()])
+        return np.reshape(rows, (-1, 3)).tolist()
