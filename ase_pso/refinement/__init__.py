@@ -1,1 +1,1 @@
-"""Refining a potential on the structure and pressure of a liquid."""
+"""Refinement of a potential against the radial distribution and pressure of a liquid."""

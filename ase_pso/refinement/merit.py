@@ -14,7 +14,7 @@ from ase_pso.potential.terms.collection import Terms
 
 
 class Errors(NamedTuple):
-    """In percent, as in the paper's Table III."""
+    """The merit and its parts from g(r) and pressure, in percent as in the paper's Table III."""
 
     merit: float
     rdf: float
@@ -22,21 +22,21 @@ class Errors(NamedTuple):
 
 
 class Merit:
-    """F = 100/Nₑ·√(Σ (1 − Xₚ)·F_RDF + Xₚ·F_P), as a sum of squares.
+    """The merit function F = 100/Nₑ·√(Σ (1 − Xₚ)·F_RDF + Xₚ·F_P), written as a sum of squares.
 
     Its arrays run through the observables of every state point, one after another.
 
     Attributes:
-        weight_o: F² = Σ (weight·(observable − target))².
+        weight_o: The weight of each observable, such that F² = Σ (weight·(observable − target))².
     """
 
     def __init__(
         self, states: Sequence[State], terms: Terms, pressure_share: float, pressure_scale: float
     ) -> None:
-        parts = [_rows(state, terms, pressure_scale) for state in states]
+        state_rows = [_rows(state, terms, pressure_scale) for state in states]
         self._states = states
-        self.target_o, weight_o = np.hstack(parts)
-        self._is_pressure_o = np.concatenate([np.arange(p.shape[1])[::-1] == 0 for p in parts])
+        self.target_o, weight_o = np.hstack(state_rows)
+        self._is_pressure_o = np.concatenate([np.arange(p.shape[1])[::-1] == 0 for p in state_rows])
         self._plain_o = 100 / len(states) * weight_o
         share_o = np.where(self._is_pressure_o, pressure_share, 1 - pressure_share)
         self.weight_o: Floats = self._plain_o * np.sqrt(share_o)
@@ -46,18 +46,18 @@ class Merit:
     def errors(self, value_o: Floats) -> Errors:
         difference_o = value_o - self.target_o
         plain_o, chosen = self._plain_o * difference_o, self._is_pressure_o
-        parts = (self.weight_o * difference_o, plain_o[~chosen], plain_o[chosen])
-        return Errors(*(float(np.linalg.norm(part)) for part in parts))
+        residuals = (self.weight_o * difference_o, plain_o[~chosen], plain_o[chosen])
+        return Errors(*(float(np.linalg.norm(residual)) for residual in residuals))
 
     def split(self, observed_2o: Floats) -> list[tuple[dict[str, Estimate], Estimate]]:
         """Return values and errors as g(r) by pair and the pressure, for each state point."""
-        parts = np.split(observed_2o, np.flatnonzero(self._is_pressure_o)[:-1] + 1, axis=1)
-        found = []
-        for state, part in zip(self._states, parts, strict=True):
-            curves = map(Estimate, *part[:, :-1].reshape(2, -1, len(state.r)))
+        blocks = np.split(observed_2o, np.flatnonzero(self._is_pressure_o)[:-1] + 1, axis=1)
+        results = []
+        for state, block in zip(self._states, blocks, strict=True):
+            curves = map(Estimate, *block[:, :-1].reshape(2, -1, len(state.r)))
             rdf = dict(zip(pair_names(state.atoms), curves, strict=True))
-            found.append((rdf, Estimate(*part[:, -1].tolist())))
-        return found
+            results.append((rdf, Estimate(*block[:, -1].tolist())))
+        return results
 
 
 def _rows(state: State, terms: Terms, pressure_scale: float) -> Floats:

@@ -30,23 +30,41 @@ _MOST_STEPS = 100
 
 
 class EnsembleRefinement(Driver):
-    """Changes a potential until its simulated g(r) and pressure meet their targets.
+    """An optimiser that adjusts a potential until its simulated g(r) and pressure meet targets.
 
     A step samples every state point once. Gauss–Newton then proposes the next potential, from
-    derivatives by fluctuation formulas, no further away than reweighting can see.
+    derivatives given by fluctuation formulas. It stays close enough to the present potential for
+    reweighting of the samples to be reliable.
 
     Args:
-        potential: To start from, such as the result of force matching.
-        states: With their targets.
-        parameters: The names of those to refine. By default all that are not fixed or tied.
+        potential: The potential to start from, such as the result of force matching.
+        states: The state points, with their targets.
+        parameters: The names of the parameters to refine. By default these are all that are not
+            fixed or tied.
         sample_steps: The length of the last and longest runs, which sets the noise floor.
         pressure_share: Xₚ, the weight of the pressures against g(r).
-        pressure_scale: In GPa: the error in a pressure that counts as 100%.
+        pressure_scale: The error in a pressure, in GPa, that counts as 100%.
         objective, objective_weight: Force matching on the same terms. Its loss times the weight is
             added to the squared merit.
         effective_share: The share of the samples that reweighting to the next potential must keep.
         threads, logfile, trajectory, restart, rng, comm, time_limit, checkpoint_every: As in
             ParticleSwarm. Threads and ranks divide the state points.
+
+    Example:
+        The g(r) of liquid argon with σ = 3.4 Å corrects a potential that starts from 3.3 Å.
+
+        >>> from ase_pso import EnsembleRefinement, State, liquid_box, models, sample_states
+        >>> def argon(sigma):
+        ...     return models.lennard_jones("Ar", epsilon=0.01, sigma=sigma, cutoff=7)
+        >>> box = liquid_box("Ar64", density=1.3)
+        >>> (target,) = sample_states(argon(3.4), State(box, 120), steps=2000, rng=0)
+        >>> state = State(box, 120, rdf={"r": target.r} | target.rdf)
+        >>> refinement = EnsembleRefinement(
+        ...     argon(3.3), state, parameters=["sigma"], sample_steps=2000, rng=0, logfile=None
+        ... )
+        >>> _ = refinement.run()
+        >>> round(refinement.potential.values["sigma"], 1)
+        3.4
     """
 
     restart_kind = "refinement restart"
@@ -117,12 +135,12 @@ class EnsembleRefinement(Driver):
 
     @property
     def history(self) -> list[dict[str, Any]]:
-        """For each step: its outcome, the merit, and the predicted and achieved gain in that."""
+        """A row for each step: its outcome, the merit, and the predicted and achieved gain."""
         return [dict(row) for row in self._now.history]
 
     @property
     def verdict(self) -> str:
-        """Why the refinement has stopped, if it has."""
+        """The reason why the refinement has stopped, or an empty string if it has not."""
         return self._now.verdict
 
     def _observed(self, before: bool) -> Floats:
@@ -172,7 +190,7 @@ class EnsembleRefinement(Driver):
             f"Refine: {self.nsteps:4d} {time.strftime('%H:%M:%S')} {row['sample_steps']:8d} "
             f"{numbers}  {row['outcome']}{cause}"
         )
-        self._save()  # a step is dear, and the file small
+        self._save()  # a step is expensive, and the file is small
         if self.verdict:
             self._log(f"Refine: {self.verdict}")
             if not self.converged() and self._ranks.leads:

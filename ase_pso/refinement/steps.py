@@ -1,4 +1,4 @@
-"""Gauss–Newton steps within a trust region, and how much of one is noise."""
+"""Gauss–Newton steps within a trust region, with an estimate of their statistical noise."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,7 +14,7 @@ _CANCELLING = 0.003
 
 
 class Step(NamedTuple):
-    """A change of the coordinates.
+    """A Gauss–Newton step: a change of the coordinates of the refined parameters.
 
     Attributes:
         square: The squared merit that the linear model predicts.
@@ -27,20 +27,24 @@ class Step(NamedTuple):
 
 
 class Linearised:
-    """The problem around the present potential: eqs 10 to 13 of Dubois et al. (2007).
+    """The least-squares problem, linearised around the present potential.
+
+    These are eqs 10 to 13 of Dubois et al. (2007).
 
     Args:
-        gram_bcc: AᵀA of the residuals beside their derivatives: from all samples, and then with
-            each block left out.
-        covariances: Of β·∂U/∂p at each state point.
-        low_v, high_v: The room to the bounds.
+        gram_bcc: AᵀA, where the columns of A are the residuals and their Jacobian. The first is
+            from all samples, and each of the others leaves one block out.
+        covariances: The covariance matrix of β·∂U/∂p at each state point.
+        low_v, high_v: The changes that take each coordinate to its lower and upper bound.
     """
 
     def __init__(
         self, gram_bcc: Floats, covariances: Sequence[Floats], low_v: Floats, high_v: Floats
     ) -> None:
         self._gram_bcc, self._bounds = gram_bcc, (low_v, high_v)
-        self._metrics = [own + _CANCELLING * np.diag(own.diagonal()) for own in covariances]
+        self._metrics = [
+            matrix + _CANCELLING * np.diag(matrix.diagonal()) for matrix in covariances
+        ]
         self._metric_vv = np.mean(self._metrics, axis=0)
 
     def _damped(self, damping: float, rows: slice) -> tuple[Floats, Floats]:

@@ -24,7 +24,7 @@ _SHORTEST_RUN, _MOST_FAILURES = 2000, 4
 
 @dataclass
 class Progress:
-    """Where a refinement stands. It is plain data, for the restart file.
+    """The state of a refinement. It is plain data, so that the restart file can hold it.
 
     Attributes:
         x, trial: The coordinates of the last good potential, and of the one to sample next.
@@ -53,11 +53,13 @@ class Progress:
 
 @dataclass(frozen=True)
 class Trials:
-    """The settings and tools that all steps share. A step leaves the old Progress as it was.
+    """The sampling and judging of trial potentials, with the settings that all steps share.
+
+    A step returns a new Progress, and leaves the old one as it was.
 
     Attributes:
-        longest: The steps of the last and longest runs.
-        share: Of the samples, that reweighting to the next trial must keep.
+        longest: The number of MD steps in the last and longest runs.
+        share: The fraction of the samples that reweighting to the next trial must keep.
     """
 
     states: list[State]
@@ -73,21 +75,21 @@ class Trials:
         return Progress(self.variables.start.tolist(), run_steps, -math.log(self.share))
 
     def after(self, old: Progress, seed: int, taken: int) -> Progress:
-        """Return where one more step leads, when ``taken`` steps have led to ``old``."""
+        """Return the state after one more step, when ``taken`` steps have led to ``old``."""
         kept: dict[int, Samples] = {}
         x_v = np.array(old.x if old.trial is None else old.trial)
         row: dict[str, Any] = {"step": taken + 1, "sample_steps": old.run_steps}
         if old.trial is not None:
             row |= {"effective_share": old.share, "predicted": _gain(old.square, old.predicted)}
         try:
-            found = self._sampled(old, x_v, [seed, taken], kept)
+            state_averages = self._sampled(old, x_v, [seed, taken], kept)
         except UnstableError as error:
             if not old.after:
                 raise
             row |= {"outcome": "failed", "cause": str(error)}
             return self._retreated(replace(old, history=[*old.history, row]), failed=True)
 
-        value_bo, gram_bcc, square, noise = self._modelled(x_v, found)
+        value_bo, gram_bcc, square, noise = self._modelled(x_v, state_averages)
         row["merit"] = math.sqrt(max(square, 0.0))
         if old.trial is not None:
             row["achieved"] = _gain(old.square, old.square - square)
@@ -104,14 +106,14 @@ class Trials:
             noise=noise,
             before=old.before or observed,
             after=observed,
-            positions=[averages.atoms.positions.tolist() for averages in found],
+            positions=[averages.atoms.positions.tolist() for averages in state_averages],
             history=[*old.history, row],
         )
         if old.trial is not None:
             new.failures = 0
             if old.square - square > old.predicted / 2:
                 new.radius = min(2 * old.radius, -math.log(self.share))
-        return self._planned(new, gram_bcc, found, kept)
+        return self._planned(new, gram_bcc, state_averages, kept)
 
     def _side_by_side(self, work: Callable[[int], Any]) -> list[Any]:
         return side_by_side(work, len(self.states), self.ranks, self.threads)
@@ -136,13 +138,15 @@ class Trials:
 
         return self._side_by_side(work)
 
-    def _modelled(self, x_v: Floats, found: list[Averages]) -> tuple[Floats, Floats, float, float]:
-        """Return the observables and the normal equations by block, the square and its error."""
+    def _modelled(
+        self, x_v: Floats, state_averages: list[Averages]
+    ) -> tuple[Floats, Floats, float, float]:
+        """Return the observables and normal equations by block, the squared merit and its error."""
         merit, chain_v = self.merit, self.variables.chain(x_v)
-        value_bo = np.hstack([averages._values_bo for averages in found])
-        slope_bov = np.hstack([averages._slopes_bov for averages in found]) * chain_v
-        columns_boc = np.dstack([value_bo - merit.target_o, slope_bov]) * merit.weight_o[:, None]
-        gram_bcc = np.einsum("boc,bod->bcd", columns_boc, columns_boc)
+        value_bo = np.hstack([averages._values_bo for averages in state_averages])
+        slope_bov = np.hstack([averages._slopes_bov for averages in state_averages]) * chain_v
+        design_boc = np.dstack([value_bo - merit.target_o, slope_bov]) * merit.weight_o[:, None]
+        gram_bcc = np.einsum("boc,bod->bcd", design_boc, design_boc)
         gram_bcc += self.variables.normal_equations(x_v)
         # Noise adds its variance to every square, the more so in a short run.
         bias = ((merit.weight_o * jackknife(value_bo[1:])) ** 2).sum()
@@ -150,19 +154,25 @@ class Trials:
         return value_bo, gram_bcc, float(gram_bcc[0, 0, 0] - bias), noise
 
     def _planned(
-        self, new: Progress, gram_bcc: Floats, found: list[Averages], kept: dict[int, Samples]
+        self,
+        new: Progress,
+        gram_bcc: Floats,
+        state_averages: list[Averages],
+        kept: dict[int, Samples],
     ) -> Progress:
         """Choose the next trial. If that would be mostly noise, sample longer, or stop."""
         x_v, variables = np.array(new.x), self.variables
         chain_v = variables.chain(x_v)
-        covariances = [own._covariance_vv * np.outer(chain_v, chain_v) for own in found]
+        covariances = [
+            averages._covariance_vv * np.outer(chain_v, chain_v) for averages in state_averages
+        ]
         model, radius = Linearised(gram_bcc, covariances, *variables.room(x_v)), new.radius
         for _ in range(8):
             step = model.within(radius)
             if step.signal < _SIGNAL:
                 return self._at_floor(replace(new, trial=None))
             trial_v = variables.moved(x_v, step.change_v)
-            share = self._reweighted_share(trial_v, found, kept)
+            share = self._reweighted_share(trial_v, state_averages, kept)
             if share >= 0.8 * math.exp(-new.radius):
                 predicted = float(gram_bcc[0, 0, 0] - step.square)
                 # A gain that the next runs could not show needs longer ones.
@@ -173,15 +183,15 @@ class Trials:
         return replace(new, trial=None, verdict="stuck: no step stays within reach of reweighting")
 
     def _reweighted_share(
-        self, x_v: Floats, found: list[Averages], kept: dict[int, Samples]
+        self, x_v: Floats, state_averages: list[Averages], kept: dict[int, Samples]
     ) -> float:
-        """Return the least effective share among the state points, with the exact energies."""
+        """Return the smallest effective sample fraction of any state point, from exact energies."""
         if not self.variables.allows(x_v):
             return 0.0
         potential = self.variables.potential(x_v)
 
         def work(k: int) -> float:
-            energy_s = remeasured(potential, found[k].atoms, kept[k])[0]
+            energy_s = remeasured(potential, state_averages[k].atoms, kept[k])[0]
             if not np.isfinite(energy_s).all():
                 return 0.0
             return effective_share(kept[k].weights(energy_s))
@@ -207,5 +217,5 @@ class Trials:
 
 
 def _gain(square: float, drop: float) -> float:
-    """Return by how much the merit falls when its square does by ``drop``."""
+    """Return by how much the merit falls when its square falls by ``drop``."""
     return math.sqrt(max(square, 0.0)) - math.sqrt(max(square - drop, 0.0))

@@ -1,4 +1,4 @@
-"""The parameters that a refinement moves, and the force matching that may go with it."""
+"""The parameters that a refinement varies, and the force matching that may accompany it."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -19,7 +19,10 @@ _JUMP = 1e-5  # eV
 
 
 class Variables:
-    """Coordinates for the chosen parameters: their values, or logarithms where a fit uses those."""
+    """The coordinates of the refined parameters.
+
+    Each is the parameter's value, or its logarithm where a fit uses that.
+    """
 
     def __init__(
         self,
@@ -29,26 +32,29 @@ class Variables:
         weight: float,
     ) -> None:
         self._potential, self._objective, self._weight = potential, objective, weight
-        own, values = potential.parameters, potential.values
+        parameters, values = potential.parameters, potential.values
         if names is None:
-            names = [name for name, p in own.items() if p.free and not p.integer]
+            names = [name for name, p in parameters.items() if p.free and not p.integer]
         names = [names] if isinstance(names, str) else list(names)
         if not names:
-            raise InputError(f"name the parameters to refine, of {', '.join(own)}")
-        own.check_names(names)
+            raise InputError(f"name the parameters to refine, of {', '.join(parameters)}")
+        parameters.check_names(names)
         for name in names:
-            if own[name].tie is not None or own[name].integer:
+            if parameters[name].tie is not None or parameters[name].integer:
                 raise InputError(f"{name} is tied or a whole number, so it cannot be refined")
-        settings: dict[str, Any] = {n: values[n] for n in own if own[n].tie is None}
+        settings: dict[str, Any] = {n: values[n] for n in parameters if parameters[n].tie is None}
         for name in names:
-            bounds = min(own[name].lower, values[name]), max(own[name].upper, values[name])
-            is_log = own[name].log and values[name] > 0
+            bounds = (
+                min(parameters[name].lower, values[name]),
+                max(parameters[name].upper, values[name]),
+            )
+            is_log = parameters[name].log and values[name] > 0
             settings[name] = {"fixed": False, "range": None, "bounds": bounds, "log": is_log}
         self._freed = {n: {k: settings[n][k] for k in ("fixed", "bounds")} for n in names}
         model = Model.from_potential(potential).with_parameters(**settings)
         self.space = Space(model, False, (), lambda _: {})
         self.names, self.start = tuple(self.space.names), self.space.start
-        for term in potential.terms.depending_on(self.names, own):
+        for term in potential.terms.depending_on(self.names, parameters):
             for function in term.functions():
                 if abs(jump := jump_at_cutoff(function, values)) > _JUMP:
                     raise InputError(
@@ -60,8 +66,8 @@ class Variables:
 
     def _check_objective(self, objective: Objective) -> None:
         theirs, ours = (
-            [function.formula.names for function in own.terms.functions]
-            for own in (objective.model, self._potential)
+            [function.formula.names for function in source.terms.functions]
+            for source in (objective.model, self._potential)
         )
         if theirs != ours:
             raise InputError("the objective has other terms; build it on Model.from_potential")
@@ -89,7 +95,7 @@ class Variables:
         return bool(self.space.feasible(x_v[None])[0])
 
     def chain(self, x_v: Floats) -> Floats:
-        """Return the derivative of each value by its coordinate."""
+        """Return the derivative of each parameter's value with respect to its coordinate."""
         return np.where(self.space.log, self.space.values(x_v), 1.0)
 
     def room(self, x_v: Floats) -> tuple[Floats, Floats]:
@@ -101,7 +107,7 @@ class Variables:
         return np.asarray(space.repaired(stepped(x_v, change_v, space.lower, space.upper)[None])[0])
 
     def normal_equations(self, x_v: Floats) -> Floats:
-        """Return those of the force matching by these coordinates, at its best offsets."""
+        """Return the force-matching normal equations in these coordinates, at the best offsets."""
         objective, size = self._objective, 1 + len(self.names)
         if objective is None:
             return np.zeros((size, size))
@@ -113,7 +119,9 @@ class Variables:
         offsets = slice(1, 1 + space.linear)
         across = gram_cc[offsets][:, ours]
         absorbed_cc = across.T @ np.linalg.pinv(gram_cc[offsets, offsets]) @ across
-        own_cc = gram_cc[np.ix_(ours, ours)] - absorbed_cc
-        theirs_v = np.where(space.log, space.values(point_bv[0]), 1.0)[np.array(ours[1:]) - 1]
-        chain_c = np.append(1.0, self.chain(x_v) / theirs_v)
-        return np.asarray(self._weight * own_cc * np.outer(chain_c, chain_c))
+        reduced_cc = gram_cc[np.ix_(ours, ours)] - absorbed_cc
+        objective_chain_v = np.where(space.log, space.values(point_bv[0]), 1.0)[
+            np.array(ours[1:]) - 1
+        ]
+        chain_c = np.append(1.0, self.chain(x_v) / objective_chain_v)
+        return np.asarray(self._weight * reduced_cc * np.outer(chain_c, chain_c))
