@@ -1,4 +1,4 @@
-"""The radial distribution of one frame."""
+"""The radial distribution function g(r) of one frame."""
 
 import math
 from itertools import combinations_with_replacement
@@ -28,7 +28,9 @@ def check_reach(atoms: Atoms, reach: float) -> None:
 
 
 class Distribution:
-    """Gives g(r) of one frame at a time, for each of ``pair_names``, between these bin edges.
+    """A histogram that gives the radial distribution function g(r) of one frame at a time.
+
+    There is one g(r) for each of ``pair_names``, with the given bin edges.
 
     It counts the pairs within molecules too, and tends to 1 − 1/N for N like atoms in a gas.
     """

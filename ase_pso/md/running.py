@@ -1,4 +1,4 @@
-"""Sampling state points side by side, on threads and ranks."""
+"""Molecular dynamics runs that sample state points in parallel, on threads and ranks."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -23,12 +23,16 @@ from ase_pso.runtime.threads import thread_count
 from ase_pso.structure.neighbor_list import lengths
 
 EVERY = 10  # steps between samples
-_SETTLING = 0.2  # the steps that are left out, as a share of those that count
+_SETTLING = 0.2  # the equilibration steps, as a fraction of the production steps
 _NUDGE = 1e-5
 
 
 def _nudged(box: Box, name: str) -> tuple[float, list[ForceField]]:
-    """Return a small step, and the terms that feel a parameter at that step above and below it."""
+    """Return a finite-difference step for a parameter, and two force fields.
+
+    They hold the terms that depend on the parameter, at one step above and one step below its
+    value.
+    """
     potential, values = box.potential, box.potential.values
     step, ties = _NUDGE * (abs(values[name]) or 1.0), potential.parameters.ties
     only, fields = potential.terms.depending_on([name], potential.parameters), []
@@ -55,7 +59,7 @@ def run_state(
     dynamics.settle()
     dynamics.run(max(round(_SETTLING * steps), 300 if atoms is not state.atoms else 2000))
     count, size = steps // EVERY, len(pair_names(atoms)) * (len(state.edges) - 1) + 1
-    found = Samples(
+    samples = Samples(
         temperature,
         energy_s=np.zeros(count),
         observables_so=np.zeros((count, size)),
@@ -66,38 +70,40 @@ def run_state(
     )
     for s in range(count):
         dynamics.run(EVERY)
-        found.energy_s[s] = dynamics.energy
+        samples.energy_s[s] = dynamics.energy
         pressure = box.pressure(box.system, temperature)
-        found.observables_so[s] = np.append(distribution(box.x_n3), pressure)
+        samples.observables_so[s] = np.append(distribution(box.x_n3), pressure)
         if box.system.charges is not None:
             moment_n3 = box.system.charges.q_n[:, None] * box.x_n3
-            size_m = lengths(np.transpose([np.bincount(box.part_n, own) for own in moment_n3.T]))
-            found.dipole_s[s] = size_m[np.bincount(box.part_n) > 1].mean()
+            size_m = lengths(
+                np.transpose([np.bincount(box.part_n, component_n) for component_n in moment_n3.T])
+            )
+            samples.dipole_s[s] = size_m[np.bincount(box.part_n) > 1].mean()
         for v, (step, fields) in enumerate(nudges):
             above, below = (box.measure(box.under(field), temperature) for field in fields)
-            found.energy_slopes_sv[s, v] = (above[0] - below[0]) / (2 * step)
-            found.pressure_slopes_sv[s, v] = (above[1] - below[1]) / (2 * step)
+            samples.energy_slopes_sv[s, v] = (above[0] - below[0]) / (2 * step)
+            samples.pressure_slopes_sv[s, v] = (above[1] - below[1]) / (2 * step)
         if keep:
-            found.positions.append(box.x_n3.copy())
+            samples.positions.append(box.x_n3.copy())
     last = box.layout.topology.labelled(atoms)
     last.positions = box.x_n3
-    dipole = averaged(found.dipole_s) if box.terms.charges else None
-    energy, fs = averaged(found.energy_s / len(atoms)), dynamics.timestep / units.fs
+    dipole = averaged(samples.dipole_s) if box.terms.charges else None
+    energy, fs = averaged(samples.energy_s / len(atoms)), dynamics.timestep / units.fs
     averages = Averages(
-        state.r, pair_names(atoms), tuple(names), last, fs, dipole, energy, *found.moments()
+        state.r, pair_names(atoms), tuple(names), last, fs, dipole, energy, *samples.moments()
     )
-    return averages, found
+    return averages, samples
 
 
 def remeasured(potential: Potential, atoms: Atoms, samples: Samples) -> tuple[Floats, Floats]:
     """Return the energy and the pressure of each sample under another potential."""
-    box, found = Box(potential, atoms, 0.0), []
+    box, measurements = Box(potential, atoms, 0.0), []
     for positions in samples.positions:
         poll()
         box.x_n3[:] = positions
         box.relist()
-        found.append(box.measure(box.system, samples.temperature_K))
-    energy_s, pressure_s = np.transpose(found)
+        measurements.append(box.measure(box.system, samples.temperature_K))
+    energy_s, pressure_s = np.transpose(measurements)
     return energy_s, pressure_s
 
 
@@ -118,8 +124,9 @@ def sample_states(
     """Run NVT dynamics at each state point, and return g(r) and the pressure with their errors.
 
     Args:
-        steps: Those that count; a fifth as many, and at least 2,000, come before them.
-        derivatives: Parameters to differentiate the averages by.
+        steps: The number of production steps. A fifth as many, and at least 2,000, come before them
+            for equilibration.
+        derivatives: The parameters with respect to which the averages are differentiated.
         threads, comm, rng: As in ParticleSwarm. The state points are divided.
     """
     chosen = as_potential(potential)

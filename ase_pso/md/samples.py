@@ -1,4 +1,4 @@
-"""What a run has gathered, and the averages that follow from it."""
+"""The samples of a molecular dynamics run, and the ensemble averages that follow from them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,9 +25,9 @@ def jackknife(leaving_out: Floats) -> Floats:
 
 
 def blocked(series: Floats) -> Floats:
-    """Return the means of BLOCKS stretches of a series, or of single samples if it is short."""
+    """Return the means of BLOCKS blocks of a series, or the single samples if it is short."""
     return np.array(
-        [part.mean(axis=0) for part in np.array_split(series, min(BLOCKS, len(series)))]
+        [block.mean(axis=0) for block in np.array_split(series, min(BLOCKS, len(series)))]
     )
 
 
@@ -39,14 +39,16 @@ def averaged(series: Floats) -> Estimate:
 
 @dataclass(frozen=True)
 class Averages:
-    """The results of one state point. The observables are g(r), pair after pair, then P in GPa.
+    """The ensemble averages of one state point.
+
+    The observables are g(r), pair after pair, and then the pressure in GPa.
 
     Attributes:
         r: The middles of the bins, in Å.
-        pairs: Such as "F-H".
-        names: The parameters that the derivatives are by.
+        pairs: The pairs of elements, such as "F-H".
+        names: The parameters with respect to which there are derivatives.
         atoms: The last structure.
-        timestep_fs: With the masses that the run used.
+        timestep_fs: The time step, which goes with the masses that the run used.
         dipole: The mean size of a molecule's dipole in e·Å, if the charges move.
         energy: The mean potential energy of an atom in eV, without the offsets.
     """
@@ -75,25 +77,25 @@ class Averages:
 
     @property
     def pressure(self) -> Estimate:
-        """In GPa."""
+        """The mean pressure in GPa."""
         return self._estimate(self._values_bo[:, -1], float)
 
     @property
     def rdf(self) -> dict[str, Estimate]:
-        """g(r) by pair."""
+        """The radial distribution function g(r) of each pair of elements."""
         return self._by_pair(self._values_bo)
 
     def pressure_slope(self, name: str) -> Estimate:
-        """Return the derivative of the pressure by a parameter."""
+        """Return the derivative of the pressure with respect to a parameter."""
         return self._estimate(self._slopes_bov[:, -1, self.names.index(name)], float)
 
     def rdf_slope(self, name: str) -> dict[str, Estimate]:
-        """Return the derivative of each g(r) by a parameter."""
+        """Return the derivative of each g(r) with respect to a parameter."""
         return self._by_pair(self._slopes_bov[:, :, self.names.index(name)])
 
 
 class Samples(NamedTuple):
-    """One row for each sample of a run."""
+    """The time series of one run, with one row for each sample."""
 
     temperature_K: float
     energy_s: Floats
@@ -108,32 +110,32 @@ class Samples(NamedTuple):
         return float(1 / (units.kB * self.temperature_K))
 
     def moments(self) -> tuple[Floats, Floats, Floats]:
-        """Return the last three fields of Averages.
+        """Return the averages, their derivatives and the covariance of β·∂U/∂p, for Averages.
 
         ∂⟨A⟩/∂p = ⟨∂A/∂p⟩ − β(⟨A·∂U/∂p⟩ − ⟨A⟩⟨∂U/∂p⟩), where only the pressure has the first term.
         """
         centre_o = self.observables_so.mean(axis=0)
         a_so = self.observables_so - centre_o
         u_sv = self.beta * (self.energy_slopes_sv - self.energy_slopes_sv.mean(axis=0))
-        parts = np.array_split(np.arange(len(a_so)), min(BLOCKS, len(a_so)))
-        size_b = np.array([len(part) for part in parts])
+        blocks = np.array_split(np.arange(len(a_so)), min(BLOCKS, len(a_so)))
+        size_b = np.array([len(block) for block in blocks])
 
         def means(of: Callable[[Any], Floats]) -> Floats:
-            sums = np.array([np.zeros_like(of(parts[0])), *map(of, parts)])
+            sums = np.array([np.zeros_like(of(blocks[0])), *map(of, blocks)])
             return np.asarray(((sums.sum(axis=0) - sums).T / (len(a_so) - np.append(0, size_b))).T)
 
-        a_bo, u_bv, own_bv = (
-            means(lambda part, series=series: series[part].sum(axis=0))  # type: ignore[misc]
+        a_bo, u_bv, explicit_bv = (
+            means(lambda block, series=series: series[block].sum(axis=0))  # type: ignore[misc]
             for series in (a_so, u_sv, self.pressure_slopes_sv)
         )
         slopes_bov = a_bo[:, :, None] * u_bv[:, None] - means(
-            lambda part: a_so[part].T @ u_sv[part]
+            lambda block: a_so[block].T @ u_sv[block]
         )
-        slopes_bov[:, -1] += own_bv
+        slopes_bov[:, -1] += explicit_bv
         return a_bo + centre_o, slopes_bov, u_sv.T @ u_sv / len(u_sv)
 
     def weights(self, energy_s: Floats) -> Floats:
-        """Return the weights that make these the samples of a potential with other energies."""
+        """Return the weights that reweight the samples to a potential with these energies."""
         exponent_s = -self.beta * (energy_s - self.energy_s)
         weight_s = np.exp(exponent_s - exponent_s.max())
         return np.asarray(weight_s / weight_s.sum())
