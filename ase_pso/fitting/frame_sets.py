@@ -1,4 +1,4 @@
-"""Sets of frames, and how each counts in the loss."""
+"""Sets of reference frames, with the weights, targets and scales that each has in the loss."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
@@ -21,12 +21,30 @@ LOSSES = ("squared", "absolute", "huber", "relative", "rrms")
 
 @dataclass(frozen=True, eq=False)
 class FrameSet:
-    """Frames that make one term of the loss, and one column in the table of errors.
+    """A named set of reference frames with its own weight and targets.
+
+    Each set makes one term of the loss, and one column in the table of errors.
 
     Args:
         weight: Multiplies that term, whatever the number of frames.
         targets, scales, loss, boltzmann_K: As in Objective, whose values are the defaults.
         reference: The index of a frame that the other energies are relative to.
+
+    Example:
+        >>> from ase import Atoms
+        >>> from ase.calculators.lj import LennardJones
+        >>> from ase_pso import FrameSet, Objective, ParticleSwarm, models
+        >>> dimers = [Atoms("Ar2", [(0, 0, 0), (0, 0, r)]) for r in (3.2, 3.5, 3.8, 4.2, 5.0)]
+        >>> for atoms in dimers:
+        ...     atoms.calc = LennardJones(sigma=3.4, epsilon=0.01, rc=100)
+        >>> wall = FrameSet(dimers[:2], "wall", targets="forces")  # force matching only
+        >>> well = FrameSet(dimers[2:], "well", weight=10)
+        >>> objective = Objective(models.lennard_jones("Ar"), [wall, well])
+        >>> fit = ParticleSwarm(objective, rng=1, logfile=None)
+        >>> converged = fit.run()
+        >>> values = fit.potential.values
+        >>> print(f"sigma = {values['sigma']:.2f} Å, epsilon = {values['epsilon']:.3f} eV")
+        sigma = 3.40 Å, epsilon = 0.010 eV
     """
 
     frames: Atoms | Iterable[Atoms]
@@ -41,7 +59,10 @@ class FrameSet:
 
 
 class Part(NamedTuple):
-    """A FrameSet, checked and with its defaults filled in. Frames of no weight are left out."""
+    """A FrameSet after it has been checked and its defaults have been filled in.
+
+    Frames with a weight of zero are left out.
+    """
 
     name: str
     references: list[Reference]
@@ -80,32 +101,36 @@ def parts_of(frames: Any, defaults: FrameSet, weights: Iterable[float] | None) -
     if weights is not None or not all(isinstance(item, FrameSet) for item in items):
         raise InputError("with FrameSets, all frames and their weights must be inside them")
     parts: list[Part] = []
-    for own in items:
-        with located(f"set {own.name}") if len(items) > 1 else nullcontext():
-            if any(part.name == own.name for part in parts):
+    for frame_set in items:
+        with located(f"set {frame_set.name}") if len(items) > 1 else nullcontext():
+            if any(earlier.name == frame_set.name for earlier in parts):
                 raise InputError("two sets have this name")
-            parts.append(prepared(own, defaults))
+            parts.append(prepared(frame_set, defaults))
     return parts
 
 
 def thinned(part: Part, stride: int, least: int) -> Part:
-    """Keep one frame in ``stride``, but ``least`` of those with each combination of elements."""
+    """Return a subsample that keeps one frame in every ``stride``.
+
+    Of the frames with each combination of elements, at least ``least`` are kept if there are so
+    many.
+    """
     kinds: dict[frozenset[int], list[Reference]] = {}
     for reference in part.references:
         kinds.setdefault(frozenset(reference.atoms.numbers.tolist()), []).append(reference)
-    kept = (own[:: max(1, min(stride, len(own) // least))] for own in kinds.values())
-    return part._replace(references=[reference for own in kept for reference in own])
+    kept = (group[:: max(1, min(stride, len(group) // least))] for group in kinds.values())
+    return part._replace(references=[reference for group in kept for reference in group])
 
 
 def without_free_atoms(parts: list[Part]) -> tuple[list[Part], dict[str, float]]:
     """Take out the frames of isolated atoms, and return their energies, which fix the offsets."""
     energies: dict[str, float] = {}
     kept = []
-    for part in parts:
-        others = [reference for reference in part.references if not is_isolated(reference)]
+    for frame_set in parts:
+        others = [reference for reference in frame_set.references if not is_isolated(reference)]
         if others:
-            kept.append(part._replace(references=others))
-        for atoms, results, _, place in filter(is_isolated, part.references):
+            kept.append(frame_set._replace(references=others))
+        for atoms, results, _, place in filter(is_isolated, frame_set.references):
             symbol, energy = atoms.symbols[0], float(results["energy"][0])
             if abs(energies.setdefault(symbol, energy) - energy) > 1e-3:
                 raise InputError(

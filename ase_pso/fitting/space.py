@@ -1,4 +1,4 @@
-"""The variables of a fit, and the region in which they may lie."""
+"""The parameter space of a fit: its variables, bounds, search ranges and constraints."""
 
 from collections.abc import Callable, Mapping
 
@@ -16,11 +16,14 @@ SLACK = 1e-9  # by which a constraint may be missed through rounding
 
 
 class Space:
-    """The variables of a fit: offsets, then the other linear ones, then the searched ones.
+    """The parameter space of a fit, which converts between parameter values and coordinates.
 
-    A *point* has one coordinate for each: the value, or its logarithm on a log scale. Arrays of
-    points are ``x_bv``. The attributes ``lower``, ``upper``, ``low`` and ``high`` are the hard
-    bounds and the search range, as coordinates.
+    The variables are in this order: the energy offsets, the other linear parameters, and then the
+    parameters that are searched.
+
+    A *point* has one coordinate for each variable: the value, or its logarithm on a log scale.
+    Arrays of points are ``x_bv``. The attributes ``lower``, ``upper``, ``low`` and ``high`` are the
+    hard bounds and the search range, as coordinates.
 
     Args:
         solve: Whether to solve for linear parameters. Offsets are always solved for.
@@ -76,22 +79,24 @@ class Space:
         bound = {name for formula in self.margins for name in formula.names}
         self.constrained = [v for v, name in enumerate(self.names) if name in bound]
 
-        own = [parameters.get(name, Parameter("offset")) for name in self.names]
-        self.log = np.array([p.log and p.name in searched for p in own], dtype=bool)
-        self.integer = np.array([p.integer for p in own], dtype=bool)
-        bounds = np.array([(p.lower, p.upper) for p in own]).reshape(-1, 2).T
+        variables = [parameters.get(name, Parameter("offset")) for name in self.names]
+        self.log = np.array([p.log and p.name in searched for p in variables], dtype=bool)
+        self.integer = np.array([p.integer for p in variables], dtype=bool)
+        bounds = np.array([(p.lower, p.upper) for p in variables]).reshape(-1, 2).T
         self._least = np.where(self.integer, np.ceil(bounds[0]), bounds[0])
         self._most = np.where(self.integer, np.floor(bounds[1]), bounds[1])
         self.lower, self.upper = self.point(self._least), self.point(self._most)
-        self.low, self.high = np.full((2, len(own)), np.nan)
-        for v, parameter in enumerate(own[self.searched], start=self.linear):
+        self.low, self.high = np.full((2, len(variables)), np.nan)
+        for v, parameter in enumerate(variables[self.searched], start=self.linear):
             ends = parameter.range or (parameter.lower, parameter.upper)
             if any(isinstance(end, str) for end in ends):
                 scales = scales_of(first_use[parameter.name])
                 ends = (float(Formula(ends[0])(scales)), float(Formula(ends[1])(scales)))
             self.low[v], self.high[v] = ends
         self._fit_range_into_bounds()
-        self.start = self.point(np.array([np.nan if p.value is None else p.value for p in own]))
+        self.start = self.point(
+            np.array([np.nan if p.value is None else p.value for p in variables])
+        )
 
     def _fit_range_into_bounds(self) -> None:
         low, high = self.point(self.low), self.point(self.high)
@@ -168,9 +173,10 @@ class Space:
         return np.asarray((self.margin_values(x_bv) >= -SLACK).all(axis=1))
 
     def repaired(self, x_bv: Floats, whole: bool = True) -> Floats:
-        """Return nearby points that meet the constraints, and with ``whole`` have whole integers.
+        """Return nearby points that meet the constraints.
 
-        Where that fails, the point stays infeasible and gets an infinite loss.
+        With ``whole``, integer parameters are rounded as well. A point that cannot be repaired
+        stays infeasible and gets an infinite loss.
         """
         x_bv = self._projected(x_bv, self.width)
         if whole and self.integer.any():

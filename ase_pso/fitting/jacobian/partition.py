@@ -1,7 +1,9 @@
-"""How threads and ranks share the evaluation of a batch of candidates on the blocks of the data.
+"""The partition of a batch of evaluations into chunks, for threads and MPI ranks.
 
-Whoever computes them, the blocks of a candidate add up in their own order, so that the sharing
-leaves no trace in the rounding. Only frames that are divided among ranks do.
+A candidate is a trial set of parameters, and it is evaluated on every block of the data. Whichever
+thread or rank computes them, the blocks of a candidate are added up in the same order, so the
+partition does not change the rounding. The rounding changes only if the frames themselves are
+divided among the ranks.
 """
 
 import math
@@ -31,10 +33,10 @@ _PLENTY = 32
 
 @dataclass(frozen=True)
 class Partition:
-    """Who works on a data set.
+    """The partition of the work on a data set among threads and MPI ranks.
 
     Attributes:
-        ranks: Those that share the candidates, unless ``dataset.shards`` share the frames.
+        ranks: The ranks that divide the candidates, unless ``dataset.shards`` divide the frames.
         calls_user: Whether a candidate needs a user's function: slow, and not safe in threads.
     """
 
@@ -46,38 +48,38 @@ class Partition:
     def rows(self, work: Work, shape: tuple[int, ...], cost: int) -> Floats:
         """Return the rows of all candidates. ``cost`` is the work for a pair, in evaluations."""
         ranks, dataset, size = self.ranks, self.dataset, shape[0]
-        found = np.zeros(shape)
+        results = np.zeros(shape)
         useful = 1 + cost * size * dataset.work // _WORTH_SHARING
         if not size:
-            return found
+            return results
         if dataset.shards.size > 1:
             return work(slice(None), self._over_shards)
         if ranks.size == 1 or (useful == 1 and not self.calls_user):
-            self._on_threads(work, range(size), found, useful)
-            return found
+            self._on_threads(work, range(size), results, useful)
+            return results
         # The candidates that do not come out even are cut finer, into their blocks.
         uneven = len(dataset.blocks) > 1 and size < _PLENTY * ranks.size and not self.calls_user
         even = size - size % ranks.size * uneven
-        self._on_threads(work, range(ranks.rank, even, ranks.size), found, useful // ranks.size)
+        self._on_threads(work, range(ranks.rank, even, ranks.size), results, useful // ranks.size)
         if even < size:
-            found[even:] = work(slice(even, None), self._over_ranks)
+            results[even:] = work(slice(even, None), self._over_ranks)
         if even:
-            ranks.merged(found[:even])
-        return found
+            ranks.merged(results[:even])
+        return results
 
-    def _on_threads(self, work: Work, own: range, found: Floats, useful: int) -> None:
+    def _on_threads(self, work: Work, candidates: range, results: Floats, useful: int) -> None:
         """Share the threads among these candidates or, if those are too few, among the blocks."""
         threads = 1 if self.calls_user else max(1, min(self.threads, useful))
 
-        def fill(part: slice, inner: int = 1) -> None:
-            if chosen := own[part]:
-                part = slice(chosen.start, chosen.stop, chosen.step)
-                found[part] = work(part, partial(self._over_threads, threads=inner))
+        def fill(chunk: slice, inner: int = 1) -> None:
+            if chosen := candidates[chunk]:
+                chunk = slice(chosen.start, chosen.stop, chosen.step)
+                results[chunk] = work(chunk, partial(self._over_threads, threads=inner))
 
-        if len(own) < min(threads, len(self.dataset.blocks)):
+        if len(candidates) < min(threads, len(self.dataset.blocks)):
             fill(slice(None), threads)
         else:
-            in_slices(fill, len(own), threads)
+            in_slices(fill, len(candidates), threads)
 
     def _over_threads(self, of: OfBlock, shape: tuple[int, ...], threads: int) -> Floats:
         terms = mapped(lambda block: of(block, slice(None)), self.dataset.blocks, threads)
@@ -88,7 +90,10 @@ class Partition:
         return self.dataset.shards.summed(self._over_threads(of, shape, self.threads))
 
     def _over_ranks(self, of: OfBlock, shape: tuple[int, ...]) -> Floats:
-        """Give each rank a run of the pairs of a block and a candidate, with equal work."""
+        """Sum over the blocks, with the (block, candidate) pairs cut into a chunk for each rank.
+
+        The chunks are consecutive and take equal work.
+        """
         blocks, size, ranks = self.dataset.blocks, shape[0], self.ranks
         work_k = np.repeat([1.0 + block.work for block in blocks], size)
         middle_k = (np.cumsum(work_k) - work_k / 2) / work_k.sum() * ranks.size
@@ -96,8 +101,8 @@ class Partition:
         terms = np.zeros((len(blocks), *shape))
 
         def fill(k: int) -> None:
-            part = slice(max(first - k * size, 0), min(last - k * size, size))
-            terms[k, part] = of(blocks[k], part)
+            chunk = slice(max(first - k * size, 0), min(last - k * size, size))
+            terms[k, chunk] = of(blocks[k], chunk)
 
         list(mapped(fill, range(first // size, math.ceil(last / size)), self.threads))
         with np.errstate(all="ignore"):

@@ -1,1 +1,1 @@
-"""Particle swarms, the genetic algorithm and the local polish."""
+"""The optimizers of a fit: particle swarms, a genetic algorithm and Levenberg–Marquardt."""

@@ -1,4 +1,7 @@
-"""The swarm of Bhandari et al., J. Chem. Theory Comput. 14, 1321 (2018), sections 2.2 to 4.1."""
+"""The particle swarm optimization of Bhandari et al.
+
+It follows J. Chem. Theory Comput. 14, 1321 (2018), sections 2.2 to 4.1.
+"""
 
 import numpy as np
 
@@ -13,7 +16,9 @@ _BRENT_CYCLES = 5
 
 
 class Bhandari(Strategy):
-    """Runs of a clamped swarm with random ω, c₁ and c₂, which each inherit the best point.
+    """A particle swarm with clamped velocities that is restarted many times.
+
+    Each run draws ω, c₁ and c₂ at random, and inherits the best point of the runs before it.
 
     Between runs, cyclic line searches refine that point, and the domain grows where it lies on
     an edge. All parameters are searched, the linear ones too.

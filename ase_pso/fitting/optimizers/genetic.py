@@ -13,12 +13,12 @@ from ase_pso.io.text import counted
 
 
 class _Evolving(Strategy):
-    """A strategy whose state is the populations of some jobs."""
+    """The base class of the genetic strategies, which holds one population for each job."""
 
     jobs: Populations | None = None
 
     def evolve(self, count: int, size: int, children: int) -> None:
-        """Found ``count`` jobs at iteration 0; later, give each some children."""
+        """Create ``count`` populations at iteration 0, and later breed ``children`` in each."""
         space = self.space
         if self.iteration == 0 or self.jobs is None:
             # Only the first jobs take immigrants, so that the others stay independent.
@@ -43,7 +43,11 @@ class _Evolving(Strategy):
 
 
 class ProjectedGenes(_Evolving, MultiStart):
-    """A few generations over the nonlinear parameters, in each of the MultiStart."""
+    """A multi-start genetic algorithm with variable projection.
+
+    Each start evolves the nonlinear parameters for a few generations, while the linear ones are
+    solved for.
+    """
 
     def explore(self, count: int) -> None:
         self.evolve(count, self.particles, self.particles)
@@ -54,7 +58,10 @@ class ProjectedGenes(_Evolving, MultiStart):
 
 
 class JavaGenes(_Evolving):
-    """As published: 1001 jobs of 100 individuals, each for 200 generations of 2000 children."""
+    """The JavaGenes genetic algorithm, with the sizes that were published.
+
+    It runs 1001 independent jobs of 100 individuals, each for 200 generations of 2000 children.
+    """
 
     remembered = ("particles", "iterations")
     default_particles, default_iterations, default_starts = 100, 200, 1001
@@ -80,11 +87,26 @@ class JavaGenes(_Evolving):
 
 
 class GeneticAlgorithm(Optimizer):
-    """Fits by steady-state evolution. It takes the arguments of ParticleSwarm.
+    """A steady-state genetic algorithm that fits the parameters of a potential.
 
-    ``algorithm="projection"`` shares the swarm's linear solve and polish. ``"javagenes"`` runs as
-    published, without them. ``particles`` is the size of a population, ``iterations`` the number
-    of generations, and ``starts`` that of the independent jobs.
+    It takes the arguments of ParticleSwarm. ``algorithm="projection"`` uses the same variable
+    projection and local minimisation as the swarm. ``"javagenes"`` runs as published, without them.
+    ``particles`` is the size of a population, ``iterations`` the number of generations, and
+    ``starts`` the number of independent jobs.
+
+    Example:
+        >>> from ase import Atoms
+        >>> from ase.calculators.lj import LennardJones
+        >>> from ase_pso import GeneticAlgorithm, Objective, models
+        >>> dimers = [Atoms("Ar2", [(0, 0, 0), (0, 0, r)]) for r in (3.2, 3.5, 3.8, 4.2, 5.0)]
+        >>> for atoms in dimers:
+        ...     atoms.calc = LennardJones(sigma=3.4, epsilon=0.01, rc=100)
+        >>> objective = Objective(models.lennard_jones("Ar"), dimers)
+        >>> fit = GeneticAlgorithm(objective, rng=1, logfile=None)
+        >>> converged = fit.run()
+        >>> values = fit.potential.values
+        >>> print(f"sigma = {values['sigma']:.2f} Å, epsilon = {values['epsilon']:.3f} eV")
+        sigma = 3.40 Å, epsilon = 0.010 eV
     """
 
     algorithms: ClassVar = {"projection": ProjectedGenes, "javagenes": JavaGenes}

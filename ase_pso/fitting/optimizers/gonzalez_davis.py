@@ -1,4 +1,7 @@
-"""The swarm of González and Davis, Comput. Phys. Commun. 185, 3090 (2014), sections 3 and 4."""
+"""The particle swarm optimization of González and Davis.
+
+It follows Comput. Phys. Commun. 185, 3090 (2014), sections 3 and 4.
+"""
 
 import numpy as np
 
@@ -11,10 +14,11 @@ _SIGNIFICANT = 1e-6
 
 
 class GonzalezDavis(Strategy):
-    """One swarm with fixed ω, c₁ and c₂, scattered whenever it gains nothing for 50·d steps.
+    """A single particle swarm with fixed ω, c₁ and c₂, which is scattered when it stalls.
 
-    The paper stops it by hand; here it ends after ``starts`` such spells. All parameters are
-    searched, the linear ones too.
+    The particles get new random positions whenever the loss has not improved for 50·d steps, where
+    d is the number of searched parameters. In the paper the search is stopped by hand; here it ends
+    once it has stalled ``starts`` times. All parameters are searched, the linear ones too.
 
     Args:
         iterations: The steps without gain after which it is scattered.

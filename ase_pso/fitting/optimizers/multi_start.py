@@ -1,4 +1,7 @@
-"""What the default algorithms share: independent starts that explore, and then are polished."""
+"""The multi-start search on which the default algorithms are built.
+
+Each independent start explores the search ranges, and ends with a local minimisation (the polish).
+"""
 
 import math
 from abc import abstractmethod
@@ -16,15 +19,17 @@ _LARGEST_ROUND = 256
 
 
 class MultiStart(Strategy):
-    """Rounds of independent starts, until three agree on the best loss.
+    """A multi-start search, which makes independent starts until three agree on the best loss.
 
-    In a start, a small population finds a basin while the linear parameters are solved exactly, and
-    Levenberg–Marquardt finds its bottom. With many parameters, kicks follow: some coordinates are
-    drawn anew and the polish is repeated. All this runs on ``problem.coarse``, and a last polish on
-    the problem itself. The starts of a round advance together, as one batch.
+    In each start, a small population finds a basin of the loss while the linear parameters are
+    solved for exactly (variable projection). Levenberg–Marquardt then finds the bottom of that
+    basin, which is called polishing. With many parameters, random kicks follow: some coordinates
+    are drawn anew and the polish is repeated. All this runs on the cheaper ``problem.coarse``, and
+    a last polish runs on the full problem. The starts are made in rounds, and those of one round
+    advance together as one batch.
 
     Args:
-        starts: Make this many, whether or not they agree.
+        starts: Make this many starts, whether or not they agree.
     """
 
     solves_linear = True
@@ -59,7 +64,7 @@ class MultiStart(Strategy):
 
     @abstractmethod
     def leaders(self) -> Floats:
-        """Return the searched coordinates of the best of each population."""
+        """Return the searched coordinates of the best member of each population."""
 
     def finished(self) -> bool:
         return super().finished() or (self.needed is not None and self.agreeing() >= self.needed)
@@ -113,7 +118,9 @@ class MultiStart(Strategy):
             x_bv, _ = polished_apart(
                 self.coarse,
                 space.repaired(x_bv, whole=False),
-                lambda own_bv, _: levenberg_marquardt(self.coarse, own_bv, 50, 1e-4, whole=False),
+                lambda start_bv, _: levenberg_marquardt(
+                    self.coarse, start_bv, 50, 1e-4, whole=False
+                ),
             )
         return self._descended(self.coarse, space.repaired(x_bv), 100, 1e-4)
 
@@ -122,9 +129,9 @@ class MultiStart(Strategy):
     ) -> tuple[Floats, Floats]:
         is_whole, before = problem is self.problem, (self.best_x, self.best_loss)
 
-        def polish(own_bv: Floats, apart: bool) -> tuple[Floats, Floats]:
+        def polish(start_bv: Floats, apart: bool) -> tuple[Floats, Floats]:
             witness = self.offer if is_whole and not apart else None
-            return levenberg_marquardt(problem, own_bv, steps, tolerance, witness=witness)
+            return levenberg_marquardt(problem, start_bv, steps, tolerance, witness=witness)
 
         x_bv, loss_b = polished_apart(problem, x_bv, polish)
         if is_whole:
@@ -134,7 +141,11 @@ class MultiStart(Strategy):
         return x_bv, loss_b
 
     def _kick(self) -> None:
-        """Draw anew a share of the coordinates, and all that an amplitude of zero has made idle."""
+        """Draw some coordinates anew and polish again, keeping the results that are better.
+
+        A random fraction is drawn, and so is every coordinate that has no effect because its
+        amplitude is zero.
+        """
         searched_bv = self.x_bv[:, self.space.searched]
         idle_bv = self.coarse.idle(self.x_bv)[:, self.space.searched]
         kicked = idle_bv | (self.rng.random(searched_bv.shape) < _KICKED_SHARE)
@@ -144,17 +155,22 @@ class MultiStart(Strategy):
         self.x_bv[better], self.loss_b[better] = x_bv[better], loss_b[better]
 
     def _refined(self) -> Floats:
-        """Polish the round's results on the whole problem. Those at one point share the work."""
+        """Polish the results of a round on the full problem, and return their losses.
+
+        Starts that ended at the same point are polished only once.
+        """
         place_bv = (self.x_bv / self.space.width)[:, self.space.searched]
         order = np.argsort(self.loss_b, kind="stable")
         near = abs(place_bv[:, None] - place_bv[order]).max(axis=2, initial=0) < 0.02
-        own, twin_b = np.unique(order[near.argmax(axis=1)], return_inverse=True)
+        distinct, twin_b = np.unique(order[near.argmax(axis=1)], return_inverse=True)
         # With the same loss on more frames, a start that is far behind will not catch up.
-        hopeful = (self.loss_b[own] <= 1.5 * self.loss_b.min() + 1e-6) | (not self.problem.squared)
-        loss_b = np.empty(len(own))
-        loss_b[hopeful] = self._descended(self.problem, self.x_bv[own[hopeful]], 100, 1e-4)[1]
+        hopeful = (self.loss_b[distinct] <= 1.5 * self.loss_b.min() + 1e-6) | (
+            not self.problem.squared
+        )
+        loss_b = np.empty(len(distinct))
+        loss_b[hopeful] = self._descended(self.problem, self.x_bv[distinct[hopeful]], 100, 1e-4)[1]
         if not hopeful.all():
-            x_bv, loss_b[~hopeful] = self.problem.solve(self.x_bv[own[~hopeful]])
+            x_bv, loss_b[~hopeful] = self.problem.solve(self.x_bv[distinct[~hopeful]])
             self.offer(x_bv, loss_b[~hopeful])
         return loss_b[twin_b]
 

@@ -1,4 +1,4 @@
-"""Parameters as an object that ASE's local optimizers can move."""
+"""An adapter that lets ASE's local optimizers, such as BFGS, minimise the loss of a fit."""
 
 from collections.abc import Callable, Iterator, Mapping
 
@@ -22,11 +22,12 @@ def image(space: Space, x_v: Floats, loss: float) -> Atoms:
 
 
 class ParameterVector(Optimizable):
-    """The searched real parameters, in tenths of their search ranges.
+    """The vector of searched real parameters, as an ASE Optimizable.
 
-    Linear parameters are solved for at every point, and integers keep their start. Outside the
-    bounds the loss goes on as a parabola, without a kink, and the point stands for the nearest one
-    inside.
+    Each coordinate is measured in tenths of its search range. Linear parameters are solved for at
+    every point (variable projection), and integers keep their starting values. Outside the bounds
+    the loss is continued as a parabola, without a kink, and the point stands for the nearest one
+    inside the bounds.
     """
 
     def __init__(

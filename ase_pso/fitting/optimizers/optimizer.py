@@ -1,4 +1,4 @@
-"""The run loop of a fit, for any algorithm."""
+"""The base class of the optimizers, which runs any search algorithm on an objective."""
 
 import pickle
 import time
@@ -26,12 +26,36 @@ from ase_pso.runtime.threads import library_threads, thread_count
 
 
 class Optimizer(Driver):
-    """Runs a Strategy on an Objective, and turns its best point into a Potential.
+    """The base class of the optimizers that fit a potential.
+
+    It runs a search algorithm (a Strategy) on an Objective, and turns the best point into a
+    Potential.
 
     It takes the arguments of ParticleSwarm. A subclass only has to name its ``algorithms``.
 
     Attributes:
         algorithms: Subclasses of Strategy, by name. The first is the default.
+
+    Example:
+        >>> from ase import Atoms
+        >>> from ase.calculators.lj import LennardJones
+        >>> from ase_pso import GeneticAlgorithm, Objective, Optimizer, ParticleSwarm, models
+        >>> dimers = [Atoms("Ar2", [(0, 0, 0), (0, 0, r)]) for r in (3.2, 3.5, 3.8, 4.2, 5.0)]
+        >>> for atoms in dimers:
+        ...     atoms.calc = LennardJones(sigma=3.4, epsilon=0.01, rc=100)
+        >>> class SwarmOrGenes(Optimizer):
+        ...     algorithms = {
+        ...         "swarm": ParticleSwarm.algorithms["projection"],
+        ...         "genes": GeneticAlgorithm.algorithms["projection"],
+        ...     }
+        >>> objective = Objective(models.lennard_jones("Ar"), dimers)
+        >>> fit = SwarmOrGenes(objective, rng=1, logfile=None)
+        >>> converged = fit.run()
+        >>> values = fit.potential.values
+        >>> print(f"sigma = {values['sigma']:.2f} Å, epsilon = {values['epsilon']:.3f} eV")
+        sigma = 3.40 Å, epsilon = 0.010 eV
+        >>> fit.algorithm
+        'swarm'
     """
 
     restart_kind = "fit restart"
@@ -128,10 +152,10 @@ class Optimizer(Driver):
                 with library_threads():
                     spread = uncertainty_of(strategy.problem, strategy.best_x)
                 provenance = provenance | {"uncertainty": spread}
-            found = self.objective._potential(
+            potential = self.objective._potential(
                 strategy.problem, strategy.best_x, self.loss, provenance
             )
-            self._cached = key, found
+            self._cached = key, potential
         return self._cached[1]
 
     def bootstrap(self, members: int = 32) -> Potential:
@@ -139,14 +163,14 @@ class Optimizer(Driver):
         potential, strategy = self.potential, self._strategy
         problem, x_v = strategy.problem, strategy.best_x
         count = whole(members, "the size of the ensemble", 2, limits.ENSEMBLE)
-        found = bootstrap(
+        ensemble = bootstrap(
             self.objective, x_v, problem, count, self.seed, self._ranks, self._threads
         )
         # A reference frame may have set the zero of the energy since.
         for symbol, plain in self.objective._named(problem, x_v)[1].items():
-            for member in found:
+            for member in ensemble:
                 member["offsets"][symbol] += potential.offsets[symbol] - plain
-        return potential.with_provenance(ensemble=found)
+        return potential.with_provenance(ensemble=ensemble)
 
     @property
     def _prefers_walls(self) -> bool:
@@ -171,16 +195,16 @@ class Optimizer(Driver):
         strategy, space = self._strategy, self._strategy.space
         values = space.named(strategy.best_x)[0]
         idle_v = strategy.problem.idle(strategy.best_x[None])[0]
-        found = {}
+        remarks = {}
         for name in self.objective.names:
             parameter, v = space.parameters[name], space.names.index(name)
             if idle_v[v]:
-                found[name] = "no effect"
+                remarks[name] = "no effect"
             elif values[name] == parameter.lower or strategy.best_x[v] <= space.lower[v]:
-                found[name] = "on its lower bound"
+                remarks[name] = "on its lower bound"
             elif values[name] == parameter.upper or strategy.best_x[v] >= space.upper[v]:
-                found[name] = "on its upper bound"
-        return found
+                remarks[name] = "on its upper bound"
+        return remarks
 
     def converged(self) -> bool:
         return self._before is None and self._strategy.converged()
@@ -213,8 +237,8 @@ class Optimizer(Driver):
             strategy = self._strategy
             strategy.step()
             if self._prefers_walls and strategy.finished() and self.loss < np.inf:
-                found = self._walls.firmed(strategy.problem, strategy.best_x, self.loss)
-                strategy.best_x, strategy.best_loss = found
+                repulsive_fit = self._walls.firmed(strategy.problem, strategy.best_x, self.loss)
+                strategy.best_x, strategy.best_loss = repulsive_fit
         if self.starts and self.loss == np.inf:
             raise InputError(
                 "no parameters in the search ranges give a finite loss and meet the constraints; "

@@ -9,14 +9,16 @@ from ase_pso.fitting.optimizers.projection import Projection
 
 
 class ParticleSwarm(Optimizer):
-    """Minimises an Objective, as an ASE optimizer minimises an energy.
+    """A particle swarm optimizer that fits the parameters of a potential.
+
+    It minimises the loss of an Objective, as an ASE optimizer minimises an energy.
 
     Args:
         algorithm: "projection" solves for linear parameters, polishes, and stops when independent
             starts agree. "bhandari" and "gonzalez-davis" are the plain swarms of those papers.
-        particles: In one swarm.
-        iterations: Of one swarm.
-        starts: Make exactly this many; raise it for a more thorough search.
+        particles: The number of particles in one swarm.
+        iterations: The number of iterations of one swarm.
+        starts: Make exactly this many starts; raise it for a more thorough search.
         repulsive: Give up to a tenth in the loss for a fit that stays repulsive below the shortest
             distances of its data.
         logfile: A path, an open file, "-" for standard output, or None.
@@ -29,6 +31,20 @@ class ParticleSwarm(Optimizer):
         time_limit: In seconds from now. A run then stops, with ``timed_out`` set and its restart
             file written, as it is on SIGTERM.
         checkpoint_every: The seconds between restart files. By default 2, or more if they are slow.
+
+    Example:
+        >>> from ase import Atoms
+        >>> from ase.calculators.lj import LennardJones
+        >>> from ase_pso import Objective, ParticleSwarm, models
+        >>> dimers = [Atoms("Ar2", [(0, 0, 0), (0, 0, r)]) for r in (3.2, 3.5, 3.8, 4.2, 5.0)]
+        >>> for atoms in dimers:
+        ...     atoms.calc = LennardJones(sigma=3.4, epsilon=0.01, rc=100)
+        >>> objective = Objective(models.lennard_jones("Ar"), dimers)
+        >>> fit = ParticleSwarm(objective, rng=1, logfile=None)
+        >>> converged = fit.run()
+        >>> values = fit.potential.values
+        >>> print(f"sigma = {values['sigma']:.2f} Å, epsilon = {values['epsilon']:.3f} eV")
+        sigma = 3.40 Å, epsilon = 0.010 eV
     """
 
     algorithms: ClassVar = {

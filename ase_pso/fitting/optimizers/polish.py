@@ -1,4 +1,7 @@
-"""Bounded Levenberg–Marquardt with variable projection, on a batch of points at once."""
+"""Local least-squares minimisation by bounded Levenberg–Marquardt with variable projection.
+
+It works on a batch of points at once.
+"""
 
 from collections.abc import Callable
 
@@ -77,22 +80,23 @@ def levenberg_marquardt(
 def polished_apart(
     problem: Problem, x_bv: Floats, polish: Callable[[Floats, bool], tuple[Floats, Floats]]
 ) -> tuple[Floats, Floats]:
-    """Return what ``polish`` makes of the points, with whole polishes on each rank where that pays.
+    """Apply ``polish`` to the points, dividing them among the MPI ranks where that is faster.
 
-    That needs no messages meanwhile, but some ranks finish early. So with few points on large data,
-    the ranks rather go through every evaluation together. ``polish`` is told which it is.
+    Ranks that polish separate points need no messages meanwhile, but some of them finish early. So
+    with few points on large data, all ranks share every evaluation instead. The second argument of
+    ``polish`` is true if the ranks work separately.
     """
     sharing, size = problem.sharing, len(x_bv)
     ranks, dataset = sharing.ranks, sharing.dataset
     is_light = len(dataset.blocks) == 1 or sharing.calls_user or size >= _PLENTY * ranks.size
     if ranks.size == 1 or dataset.shards.size > 1 or not is_light:
         return polish(x_bv, False)
-    found, own = np.zeros((size, x_bv.shape[1] + 1)), slice(ranks.rank, None, ranks.size)
+    results, chunk = np.zeros((size, x_bv.shape[1] + 1)), slice(ranks.rank, None, ranks.size)
     if ranks.rank < size:
         with problem.shared(ALONE, sharing.threads):
-            found[own, :-1], found[own, -1] = polish(x_bv[own].copy(), True)
-    ranks.merged(found)
-    return found[:, :-1].copy(), found[:, -1].copy()
+            results[chunk, :-1], results[chunk, -1] = polish(x_bv[chunk].copy(), True)
+    ranks.merged(results)
+    return results[:, :-1].copy(), results[:, -1].copy()
 
 
 def _steps(
@@ -110,14 +114,18 @@ def _steps(
     with np.errstate(all="ignore"):
         gram_bcc[:, diagonal, diagonal] += damping_b[:, None] / space.width[space.searched] ** 2
         if not problem.squared:  # the model is not exact in the linear variables either
-            own = 1 + np.arange(space.linear)
-            gram_bcc[:, own, own] *= 1 + 1e-6 * (damping_b / gram_bcc[:, 0, 0])[:, None]
+            linear_diagonal = 1 + np.arange(space.linear)
+            gram_bcc[:, linear_diagonal, linear_diagonal] *= (
+                1 + 1e-6 * (damping_b / gram_bcc[:, 0, 0])[:, None]
+            )
         if any(not frozen_v[v] for v in space.constrained):
             gram_bcc, low_bv, high_bv = _with_constraints(problem, x_bv, gram_bcc, low_bv, high_bv)
     step_bv, loss_b = np.empty_like(low_bv), np.empty(len(x_bv))
 
-    def work(part: slice) -> None:
-        step_bv[part], loss_b[part] = bounded_steps(gram_bcc[part], low_bv[part], high_bv[part])
+    def work(chunk: slice) -> None:
+        step_bv[chunk], loss_b[chunk] = bounded_steps(
+            gram_bcc[chunk], low_bv[chunk], high_bv[chunk]
+        )
 
     in_slices(work, len(x_bv), min(problem.sharing.threads, 1 + len(x_bv) * size**3 // 400_000))
     return step_bv[:, :size], loss_b

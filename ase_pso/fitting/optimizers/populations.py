@@ -1,4 +1,7 @@
-"""The steady-state genetic algorithm of JavaGenes (Globus, Menon and Srivastava), its Table 1."""
+"""The selection, crossover and mutation of a steady-state genetic algorithm.
+
+They follow Table 1 of the paper on JavaGenes by Globus, Menon and Srivastava.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,9 @@ from ase_pso.arrays import Floats, Ints
 
 @dataclass
 class Populations:
-    """Independent jobs that evolve in step, each with settings of its own, drawn at random.
+    """The populations of a genetic algorithm, one for each independent job.
+
+    They evolve in step, and each has its own settings, which are drawn at random.
 
     Attributes:
         x, f: Individuals, with the axes (job, individual, coordinate), and their losses.
@@ -43,9 +48,10 @@ class Populations:
         high: Floats,
         known: Floats,
     ) -> Populations:
-        """``known`` has the coordinates of immigrants, and NaN for those still to be found.
+        """Return random populations, some of which are seeded with known values.
 
-        They fill a quarter of the jobs, and half of the places in another quarter.
+        ``known`` has the coordinates of these immigrants, and NaN for those still to be found.
+        Immigrants fill a quarter of the jobs, and half of the places in another quarter.
         """
         x = low + (high - low) * rng.random((jobs, size, len(low)))
         for immigrants in (x[::4, : -(-size // 2)], x[1::4]):

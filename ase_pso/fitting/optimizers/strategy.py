@@ -1,4 +1,4 @@
-"""What a search algorithm provides to the run loop."""
+"""The interface between a search algorithm and the optimizer that runs it."""
 
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
@@ -16,7 +16,7 @@ NEGLIGIBLE_LOSS = 1e-9
 
 
 class Strategy(ABC):
-    """An algorithm, its state, and the best point that it has seen.
+    """The base class of search algorithms, which holds their state and the best point so far.
 
     A subclass writes ``step``. That proposes points between ``low`` and ``high``, gives them to
     ``losses``, and calls ``end_start`` whenever a start is over.
@@ -32,6 +32,29 @@ class Strategy(ABC):
         rng: The only source of chance that a restart repeats.
         iteration: Steps taken within the present start. The subclass counts them.
         results: The loss at which each finished start ended.
+
+    Example:
+        >>> from ase import Atoms
+        >>> from ase.calculators.lj import LennardJones
+        >>> from ase_pso import Objective, Optimizer, Strategy, models
+        >>> dimers = [Atoms("Ar2", [(0, 0, 0), (0, 0, r)]) for r in (3.2, 3.5, 3.8, 4.2, 5.0)]
+        >>> for atoms in dimers:
+        ...     atoms.calc = LennardJones(sigma=3.4, epsilon=0.01, rc=100)
+        >>> class RandomSearch(Strategy):
+        ...     solves_linear = True
+        ...     def step(self):
+        ...         points = self.rng.uniform(self.low, self.high, (self.particles, len(self.low)))
+        ...         self.losses(points)
+        ...         self.iteration += 1
+        ...         if self.iteration == self.iterations:
+        ...             self.end_start(self.best_loss)
+        >>> class RandomOptimizer(Optimizer):
+        ...     algorithms = {"random": RandomSearch}
+        >>> objective = Objective(models.lennard_jones("Ar"), dimers)
+        >>> fit = RandomOptimizer(objective, rng=1, logfile=None)
+        >>> converged = fit.run()
+        >>> print(f"sigma = {fit.potential.values['sigma']:.1f} Å")
+        sigma = 3.4 Å
     """
 
     solves_linear: ClassVar[bool] = False
@@ -98,7 +121,10 @@ class Strategy(ABC):
         return self.space.repaired(self.space.completed(searched_bv))
 
     def losses(self, searched: Floats) -> Floats:
-        """Return the loss at searched coordinates of any shape, made whole and feasible first."""
+        """Return the loss at each point in an array of searched coordinates, of any shape.
+
+        Integer parameters are rounded first, and the points are moved to meet the constraints.
+        """
         shape = searched.shape[:-1]
         points = self._points(searched.reshape(int(np.prod(shape)), searched.shape[-1]))
         x_bv, loss_b = self.coarse.solve(points)
@@ -124,10 +150,10 @@ class Strategy(ABC):
 
     def restore(self, state: dict[str, Any]) -> None:
         for name in self._names():
-            own, stored = getattr(self, name, None), state[name]
-            if isinstance(own, np.ndarray) and stored is not None:
-                stored = np.array(stored, dtype=own.dtype)
-            elif own is None and isinstance(stored, list):  # an array that a step has made
+            current, stored = getattr(self, name, None), state[name]
+            if isinstance(current, np.ndarray) and stored is not None:
+                stored = np.array(stored, dtype=current.dtype)
+            elif current is None and isinstance(stored, list):  # an array that a step has made
                 stored = np.array(stored)
             setattr(self, name, stored)
         self.swarms = None

@@ -1,4 +1,4 @@
-"""The motion of particle swarms: eqs 1 to 4 of Bhandari et al. (2018)."""
+"""The equations of motion of particle swarms: eqs 1 to 4 of Bhandari et al. (2018)."""
 
 from __future__ import annotations
 
@@ -12,7 +12,9 @@ from ase_pso.arrays import Floats
 
 @dataclass
 class Swarms:
-    """Independent swarms that move in step. Arrays have the axes (swarm, particle, coordinate).
+    """A batch of independent particle swarms that move in step.
+
+    The arrays have the axes (swarm, particle, coordinate).
 
     Attributes:
         x, v: Positions and velocities.

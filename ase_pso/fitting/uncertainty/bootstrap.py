@@ -1,4 +1,4 @@
-"""An ensemble of plausible potentials: fits to frames that were drawn again, with replacement."""
+"""The bootstrap ensemble of a fit: potentials refitted to frames resampled with replacement."""
 
 from typing import Any
 
@@ -23,18 +23,21 @@ def bootstrap(
     ranks: Ranks,
     threads: int,
 ) -> list[dict[str, Any]]:
-    """Return the values and offsets of each member. Each set of frames is drawn from itself."""
+    """Return the values and offsets of each member. Each set of frames is resampled separately."""
     problem = problem.on(problem.sharing.dataset, threads)
     problem.tabulate(x_v[None])
-    dataset, sizes = problem.sharing.dataset, [len(part.references) for part in objective._parts]
+    dataset, sizes = (
+        problem.sharing.dataset,
+        [len(frame_set.references) for frame_set in objective._parts],
+    )
     steps = _STEPS if sum(sizes) < _MANY_FRAMES else _FEW_STEPS
     together = dataset.shards.size > 1
 
     def member(k: int) -> dict[str, Any]:
         rng = np.random.default_rng([seed, 1, k])
         count_f = np.concatenate([rng.multinomial(size, np.full(size, 1 / size)) for size in sizes])
-        own = problem.on(dataset.resampled(count_f), threads if together else 1)
-        x_bv, loss_b = levenberg_marquardt(own, x_v[None], steps, 1e-3, damping=1e-3)
+        resampled = problem.on(dataset.resampled(count_f), threads if together else 1)
+        x_bv, loss_b = levenberg_marquardt(resampled, x_v[None], steps, 1e-3, damping=1e-3)
         values, offsets = objective._named(problem, x_bv[0] if np.isfinite(loss_b[0]) else x_v)
         return {"values": values, "offsets": offsets}
 

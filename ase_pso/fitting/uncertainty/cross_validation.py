@@ -1,4 +1,4 @@
-"""Errors on frames that a fit has not seen."""
+"""K-fold cross-validation, which measures the errors on frames that a fit has not seen."""
 
 import warnings
 from collections.abc import Callable
@@ -26,25 +26,31 @@ def held_out_comparison(
     check_folds(objective, folds)
     parts, rng = objective._parts, np.random.default_rng(seed)
     # Dealing the frames out set after set gives every fold its share of each.
-    first = np.cumsum([0, *(len(part.references) for part in parts)])
+    first = np.cumsum([0, *(len(frame_set.references) for frame_set in parts)])
     fold_of = [
         (k + rng.permutation(len(p.references))) % folds for k, p in zip(first, parts, strict=False)
     ]
-    found = []
+    comparisons = []
     for fold in range(folds):
         training, tests = (
             [
-                part._replace(references=frames)
-                for part, own in zip(parts, fold_of, strict=True)
-                if (frames := [part.references[k] for k in np.flatnonzero((own == fold) == held)])
+                frame_set._replace(references=frames)
+                for frame_set, fold_f in zip(parts, fold_of, strict=True)
+                if (
+                    frames := [
+                        frame_set.references[k] for k in np.flatnonzero((fold_f == fold) == held)
+                    ]
+                )
             ]
             for held in (False, True)
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # the fit to all frames says it once
             potential = fitted(objective._on(training), fold)
-        found += [Comparison(potential, part.references, part.anchor) for part in tests]
-    return Comparison.joined(found)
+        comparisons += [
+            Comparison(potential, frame_set.references, frame_set.anchor) for frame_set in tests
+        ]
+    return Comparison.joined(comparisons)
 
 
 def cross_validate(
@@ -57,8 +63,8 @@ def cross_validate(
     """Return the k-fold errors of an objective's model, with the keys of ``evaluate``."""
     seed = whole(rng, "the seed", least=0)
 
-    def fitted(own: Objective, _: int) -> Potential:
-        fit = optimizer(own, rng=seed, logfile=None)
+    def fitted(training: Objective, _: int) -> Potential:
+        fit = optimizer(training, rng=seed, logfile=None)
         fit.run()
         return fit.potential
 

@@ -1,7 +1,7 @@
-"""Standard errors of a fit, and the combinations of parameters that its data leave open.
+"""Standard errors of the fitted parameters, and the combinations that the data do not determine.
 
-The forces of one frame share their errors, so a frame is the unit: the covariance is that of the
-jackknife over frames, in the linearised problem.
+The errors of the forces within one frame are correlated, so a whole frame counts as one
+observation. The covariance is that of the jackknife over frames, in the linearised problem.
 """
 
 from collections.abc import Iterator, Mapping
@@ -33,8 +33,8 @@ def uncertainty_of(problem: Problem, x_v: Floats) -> dict[str, Any]:
     basis = scale[:, None] * vectors[:, ~is_flat] / np.sqrt(values[~is_flat])  # it whitens the fit
 
     # Leaving a frame out moves the fit by (H − H_f)⁻¹·g_f.
-    own_fkk = basis.T @ gram_fcc[:, 1 + moved][:, :, 1 + moved] @ basis
-    rest_fkk = (1 + 1e-9) * np.eye(basis.shape[1]) - own_fkk
+    hessian_fkk = basis.T @ gram_fcc[:, 1 + moved][:, :, 1 + moved] @ basis
+    rest_fkk = (1 + 1e-9) * np.eye(basis.shape[1]) - hessian_fkk
     shift_fv = (
         np.linalg.solve(rest_fkk, (gram_fcc[:, 0, 1 + moved] @ basis)[..., None])[..., 0] @ basis.T
     )
@@ -81,8 +81,8 @@ def _open_combinations(
     space: Space, x_v: Floats, involved: Ints, flat_vk: Floats, values: Mapping[str, float]
 ) -> Iterator[str]:
     """Say which products of powers stay the same along the flat directions of the loss."""
-    own = involved >= len(space.offsets)
-    involved, flat_vk = involved[own], flat_vk[own]
+    is_parameter = involved >= len(space.offsets)
+    involved, flat_vk = involved[is_parameter], flat_vk[is_parameter]
     if not len(involved):
         return
     labels = [
@@ -92,15 +92,18 @@ def _open_combinations(
     by_log = flat_vk / np.where(size_v != 0, size_v, 1.0)[:, None]
     left, singular, _ = np.linalg.svd(by_log / abs(by_log).max(axis=0).clip(1e-300))
     powers = _reduced(left[:, np.sum(singular > 1e-6) :].T)
-    found = [
+    products = [
         "·".join(
             label + _power(power, values) for label, power in zip(labels, row, strict=True) if power
         )
         for row in powers
     ]
     names = _listed(list(dict.fromkeys(name for label in labels for name in label.split("·"))))
-    if found:
-        yield f"Of {names}, only {_listed(found)} {'is' if len(found) == 1 else 'are'} determined."
+    if products:
+        yield (
+            f"Of {names}, only {_listed(products)} "
+            f"{'is' if len(products) == 1 else 'are'} determined."
+        )
     else:
         yield f"The data do not determine {names}."
 
