@@ -1,4 +1,8 @@
-"""Reading text as people save it, and writing files so that a crash leaves the old ones whole."""
+"""File input and output: tolerant reading of text, and atomic writing.
+
+Text is read in the various forms in which people save it. Files are written so that a crash leaves
+the old ones whole.
+"""
 
 import bz2
 import codecs
@@ -37,7 +41,9 @@ def unpacked_limit(path: PathLike) -> int:
 def _unpacked_bytes(path: PathLike, most: int | None) -> bytes:
     with open(path, "rb") as stream:
         start = stream.peek(3)
-        packer = next((own for magic, own in _PACKERS.items() if start.startswith(magic)), None)
+        packer = next(
+            (candidate for magic, candidate in _PACKERS.items() if start.startswith(magic)), None
+        )
         if packer is None:
             return stream.read(most)
         limit = unpacked_limit(path)

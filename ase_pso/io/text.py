@@ -1,4 +1,4 @@
-"""Numbers and rows of numbers, as programs and people write them."""
+"""Parsing and formatting of numbers and table rows, as programs and people write them."""
 
 import csv
 import html
@@ -63,17 +63,17 @@ def cells(line: str, padded: bool = False) -> list[str]:
     line = line.strip(" \xa0")
     spaced = line.split()
     if ";" in line or "\t" in line.strip():
-        found = line.split(";") if ";" in line else line.split("\t")
+        fields = line.split(";") if ";" in line else line.split("\t")
     elif '"' in line and "," in line:
-        found = next(csv.reader([line[: csv.field_size_limit()]], skipinitialspace=True))
+        fields = next(csv.reader([line[: csv.field_size_limit()]], skipinitialspace=True))
     elif "," in line and not (len(spaced) > 1 and all(map(_DECIMAL_COMMA.fullmatch, spaced))):
-        found = line.split(",")
+        fields = line.split(",")
     else:
-        found = re.sub(r"\s+(?=[(\[])", "", line).split()  # a unit stays with its name
-    found = [cell.strip().strip('"') for cell in found]
-    while found and not found[-1] and not padded:
-        found.pop()
-    return [cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell for cell in found]
+        fields = re.sub(r"\s+(?=[(\[])", "", line).split()  # a unit stays with its name
+    fields = [cell.strip().strip('"') for cell in fields]
+    while fields and not fields[-1] and not padded:
+        fields.pop()
+    return [cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell for cell in fields]
 
 
 def worded_lines(text: str, comment: str | None = None) -> Iterator[tuple[int, list[str]]]:

@@ -1,4 +1,7 @@
-"""NumPy archives of one molecule's frames, in the layouts of MD17 (sGDML) and revised MD17."""
+"""The reader of NumPy archives in the layouts of MD17 (sGDML) and revised MD17.
+
+Each archive holds the frames of one molecule.
+"""
 
 import io
 import zipfile

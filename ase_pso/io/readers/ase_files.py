@@ -1,4 +1,4 @@
-"""Files that are handed to ``ase.io.read``."""
+"""The reader of the file formats that are handed to ``ase.io.read``."""
 
 import re
 import warnings

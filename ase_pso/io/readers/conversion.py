@@ -1,4 +1,4 @@
-"""From a frame as its file has it to a checked one in eV and Å, whatever the format."""
+"""Checking of a parsed frame and its conversion to eV and Å, for every file format."""
 
 import math
 from collections.abc import Callable

@@ -1,6 +1,6 @@
-"""The training data of other fitting tools: potfit, MLIP and DeePMD-kit.
+"""Readers of the training data of other fitting programs: potfit, MLIP and DeePMD-kit.
 
-All three count compression as positive, where ASE's stress counts tension so.
+All three count compression as positive, whereas ASE's stress counts tension as positive.
 """
 
 from collections.abc import Iterator
@@ -38,7 +38,11 @@ def number_rows(lines: Lines, count: int, width: int) -> Floats:
 
 
 def read_potfit(text: str, options: ReadOptions) -> Iterator[Parsed]:
-    """#E is per atom. #S is in eV/Å³, ordered as in potfit's force routines: xx yy zz xy yz zx."""
+    """Read a potfit configuration file.
+
+    #E is the energy per atom. #S is the stress in eV/Å³, ordered as in potfit's force routines: xx
+    yy zz xy yz zx.
+    """
     lines, names, index = worded_lines(text), list[str](), 0
     header: dict[str, Any] = {}
     for line, (tag, *words) in lines:
@@ -76,7 +80,10 @@ def read_potfit(text: str, options: ReadOptions) -> Iterator[Parsed]:
 
 
 def read_mlip(text: str, options: ReadOptions) -> Iterator[Parsed]:
-    """PlusStress is the virial, in eV. Its columns and those of the atoms are found by name."""
+    """Read an MLIP configuration file.
+
+    PlusStress is the virial, in eV. Its columns and those of the atoms are found by name.
+    """
     lines = worded_lines(text, "#")
     for index, (line, words) in enumerate(lines):
         place = f"frame {index} (line {line})"
@@ -120,8 +127,8 @@ def _mlip_frame(lines: Lines, options: ReadOptions) -> tuple[Atoms, dict[str, An
         raise InputError("the file is cut off before END_CFG")
 
     def vectors(prefix: str) -> Floats | None:
-        own = [column.get(prefix + axis) for axis in "xyz"]
-        return None if any(part is None for part in own) else np.transpose(own)  # type: ignore[arg-type]
+        xyz = [column.get(prefix + axis) for axis in "xyz"]
+        return None if any(component is None for component in xyz) else np.transpose(xyz)  # type: ignore[arg-type]
 
     positions, scaled, forces = vectors("cartes_"), vectors("direct_"), vectors("f")
     if "type" not in column or (positions is None and scaled is None):
@@ -146,12 +153,12 @@ def read_deepmd(folder: Path, options: ReadOptions) -> Iterator[Parsed]:
         "energy": 1,
     }
     periodic = not (folder / "nopbc").exists()
-    for part in sorted(folder.glob("set.*")) or [folder]:
-        if (part / "real_atom_types.npy").exists():
+    for set_folder in sorted(folder.glob("set.*")) or [folder]:
+        if (set_folder / "real_atom_types.npy").exists():
             raise InputError("DeePMD's mixed-type format is not supported; convert it with dpdata")
-        suffix, arrays = ".raw" if part == folder else ".npy", {}
+        suffix, arrays = ".raw" if set_folder == folder else ".npy", {}
         for name, width in widths.items():
-            path = part / (name + suffix)
+            path = set_folder / (name + suffix)
             if path.exists() or name == "coord" or (name == "box" and periodic):
                 with located(path.relative_to(folder)):
                     arrays[name] = _array(path, width)
@@ -167,7 +174,7 @@ def read_deepmd(folder: Path, options: ReadOptions) -> Iterator[Parsed]:
                 results["forces"] = arrays["force"][k].reshape(-1, 3)
             if "virial" in arrays:
                 results["virial"] = full_3x3_to_voigt_6_stress(arrays["virial"][k].reshape(3, 3))
-            place = f"frame {k}" if part == folder else f"{part.name}, frame {k}"
+            place = f"frame {k}" if set_folder == folder else f"{set_folder.name}, frame {k}"
             yield Parsed(place, atoms, results, "a DeePMD system")
 
 

@@ -1,4 +1,4 @@
-"""Training sets in JSON: those of FitSNAP, and lists of pymatgen structures such as mlearn's."""
+"""Readers of JSON training sets: FitSNAP's, and lists of pymatgen structures such as mlearn's."""
 
 import re
 from collections.abc import Iterator
@@ -36,7 +36,10 @@ def _entry(place: str) -> Iterator[None]:
 
 
 def read_fitsnap(text: str, options: ReadOptions) -> Iterator[Parsed]:
-    """The styles beside the data name the units. The stress is positive for compression."""
+    """Read a FitSNAP training file.
+
+    The styles beside the data name the units. The stress is positive for compression.
+    """
     content = parse_json(re.sub(r"(?m)^#.*", "", text))
     with _entry("Dataset"):
         dataset = content["Dataset"]
@@ -75,8 +78,10 @@ def read_pymatgen(text: str, options: ReadOptions) -> Iterator[Parsed]:
             atoms = _structure(entry["structure"])
             if "group" in entry:
                 atoms.info["config_type"] = str(entry["group"])
-            found = entry | (entry.get("data") or {}) | (entry.get("outputs") or {})
-            results = {k: _array(v) for k, v in found.items() if v is not None and k != "structure"}
+            fields = entry | (entry.get("data") or {}) | (entry.get("outputs") or {})
+            results = {
+                k: _array(v) for k, v in fields.items() if v is not None and k != "structure"
+            }
         if "virial_stress" in results and options.stress_order:
             results["stress"] = results["virial_stress"]
             units |= {"stress": "kbar", "stress_sign": "compression"}

@@ -1,4 +1,4 @@
-"""Finding the results of a frame among its keys, under the names that other tools give them."""
+"""The lookup of a frame's energy, forces and stress under the keys that other programs use."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -80,8 +80,8 @@ def value_of(name: str, key: str, offered: Mapping[str, Any]) -> Any:
 def target_weights(info: Mapping[str, Any]) -> Iterator[tuple[str, str, Any]]:
     """Yield the key, target and value of each weight such as MACE's config_forces_weight."""
     for key, weight in info.items():
-        if found := re.fullmatch("config_(energy|forces|stress|virial)s?_weight", str(key).lower()):
-            yield key, found[1], weight
+        if match := re.fullmatch("config_(energy|forces|stress|virial)s?_weight", str(key).lower()):
+            yield key, match[1], weight
 
 
 def agree(first: Any, second: Any, share: float) -> bool:

@@ -1,4 +1,4 @@
-"""LAMMPS's text dumps. ASE reads each frame, once we have checked that it is whole."""
+"""The reader of LAMMPS text dumps. ASE parses each frame, once it is known to be complete."""
 
 import io
 import re

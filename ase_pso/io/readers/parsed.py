@@ -1,4 +1,4 @@
-"""What a parser is told, and what it gives back."""
+"""The options that are passed to a file parser, and the records that it returns."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,10 @@ IN_EV_AND_ANGSTROM |= {"stress_sign": "tension", "stress_order": ",".join(VOIGT)
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What a file may not say itself. See ``read_references``."""
+    """The user's options for reading a file, which supply what the file may not state itself.
+
+    They are described in ``read_references``.
+    """
 
     energy_key: str | None = None
     forces_key: str | None = None
@@ -57,7 +60,7 @@ class ReadOptions:
 
 
 class Parsed(NamedTuple):
-    """A frame with its numbers as the file has them.
+    """A parsed frame, whose numbers are still in the units and conventions of its file.
 
     Attributes:
         results: Whatever may be an energy, forces, a stress or a virial, by the file's keys.
@@ -78,6 +81,6 @@ class Parsed(NamedTuple):
 
 
 class LeftOut(NamedTuple):
-    """A frame that a file has, and that cannot be used."""
+    """The record of a frame in a file that cannot be used."""
 
     cause: str

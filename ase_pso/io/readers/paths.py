@@ -1,4 +1,4 @@
-"""From what a user names to the files that it stands for."""
+"""The expansion of the paths that a user gives into the list of files to read."""
 
 import glob
 import os
@@ -102,9 +102,10 @@ def each_run_once(files: list[tuple[str, slice]]) -> list[tuple[str, slice]]:
 
 
 def _natural(name: str) -> list[tuple[int, str]]:
-    """Sort run2 before run10."""
+    """Return a key for natural sorting, which puts run2 before run10."""
     return [
-        (len(part), part) if part.isdecimal() else (0, part) for part in re.split(r"(\d+)", name)
+        (len(token), token) if token.isdecimal() else (0, token)
+        for token in re.split(r"(\d+)", name)
     ]
 
 

@@ -1,4 +1,6 @@
-"""The usual frame of extended XYZ, parsed by whole columns. All others are left to ASE.
+"""A fast parser for ordinary frames of extended XYZ, which converts whole columns at once.
+
+All other frames are left to ASE.
 
 Importing ``ase.io`` takes longer than a small fit, and its reader converts one number at a time.
 The result is the one that ``xyz.py`` gets from ASE.
@@ -35,7 +37,12 @@ def plain_frame(comment: str, body: str, count: int) -> Atoms | None:
         atoms = Atoms(numbers, arrays.pop("pos"), cell=cell, pbc=pbc)
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError):
         return None
-    results = {name: own.pop(name) for own in (arrays, info) for name in [*own] if name in _RESULTS}
+    results = {
+        name: fields.pop(name)
+        for fields in (arrays, info)
+        for name in [*fields]
+        if name in _RESULTS
+    }
     atoms.info = info
     atoms.arrays.update(arrays)
     if results:
@@ -88,6 +95,6 @@ def _columns(properties: str, body: str, count: int) -> tuple[list[int], dict[st
     arrays = {}
     for name, kind, width in zip(names, fields[1::3], widths, strict=True):
         convert, dtype = (float, np.float64) if kind == "R" else (int, np.int32)
-        own = np.array([list(map(convert, column)) for column in columns[:width]], dtype=dtype)
-        arrays[name], columns = own[0] if width == 1 else own.T.copy(), columns[width:]
+        values = np.array([list(map(convert, column)) for column in columns[:width]], dtype=dtype)
+        arrays[name], columns = values[0] if width == 1 else values.T.copy(), columns[width:]
     return [atomic_numbers[symbol] for symbol in symbols], arrays

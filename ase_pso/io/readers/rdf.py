@@ -1,4 +1,4 @@
-"""Tables of radial distribution functions."""
+"""The reader of tables of radial distribution functions."""
 
 import re
 
@@ -41,8 +41,8 @@ def read_rdf(path: PathLike) -> dict[str, Floats]:
                     raise InputError("a number is NaN or infinite")
         columns, titles = np.transpose(rows), _titles(table)
         unit = column_unit(table, titles.index("r"), "length", None, "in the header") or "Å"
-        found = {title: own for title, own in zip(titles, columns, strict=True) if title}
-        return found | {"r": found["r"] * LENGTH_UNITS[unit]}
+        by_title = {title: column for title, column in zip(titles, columns, strict=True) if title}
+        return by_title | {"r": by_title["r"] * LENGTH_UNITS[unit]}
 
 
 def _titles(table: Table) -> list[str]:

@@ -1,4 +1,4 @@
-"""Reference data from files."""
+"""The entry point for reading reference data, which chooses the reader for each file."""
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -116,17 +116,19 @@ def _parsed(path: str, format: str | None, options: ReadOptions) -> Iterator[Par
 
 def _frames(
     path: str,
-    found: list[Parsed | LeftOut],
+    parsed_frames: list[Parsed | LeftOut],
     wanted: slice,
     options: ReadOptions,
     must_have_frames: bool,
 ) -> list[Atoms]:
     """Convert the wanted frames of one file, and warn once of each thing that is amiss in it."""
-    if not found and must_have_frames:
+    if not parsed_frames and must_have_frames:
         raise InputError("the file holds no frames")
-    usable = [(index, frame) for index, frame in enumerate(found) if isinstance(frame, Parsed)]
+    usable = [
+        (index, frame) for index, frame in enumerate(parsed_frames) if isinstance(frame, Parsed)
+    ]
     left_out: dict[str, list[int]] = {}
-    for index, frame in enumerate(found):
+    for index, frame in enumerate(parsed_frames):
         if isinstance(frame, LeftOut):
             left_out.setdefault(frame.cause, []).append(index)
     if not usable and must_have_frames:
@@ -146,7 +148,7 @@ def _frames(
         f"{cause}, so {_named(indices)} {'is' if len(indices) == 1 else 'are'} left out"
         for cause, indices in left_out.items()
     ]
-    messages += [] if found else ["the file holds no frames, so it is left out"]
+    messages += [] if parsed_frames else ["the file holds no frames, so it is left out"]
     messages += [f"{remark} ({_named(sorted(indices))})" for remark, indices in remarked.items()]
     if usable and not (options.stress_unit or usable[0][1].units.get("stress")):
         messages += _stress_complaints(frames)
@@ -181,15 +183,19 @@ def _stress_complaints(frames: list[Atoms]) -> list[str]:
 def _tables(
     path: str, later: list[tuple[str, slice]], options: ReadOptions
 ) -> tuple[str, Iterator[Parsed], slice]:
-    """Geometries and energies pair up with the next file, or else with the usual name."""
+    """Read a file that is a plain table.
+
+    A table of geometries or energies is paired with the next file, or else with the file that has
+    the usual name.
+    """
 
     def table_of(name: str) -> tables.Table:
         text = read_text(name)
         with located(name):
             return tables.read_table(text)
 
-    def is_geometry(own: tables.Table) -> bool:
-        return own.width == 3 and [title.lower() for title in own.header] in ([], ["x", "y", "z"])
+    def is_geometry(table: tables.Table) -> bool:
+        return table.width == 3 and [t.lower() for t in table.header] in ([], ["x", "y", "z"])
 
     table = table_of(path)
     is_energy = table.width == 1 or (len(options.species or ()) > 2 and tables.as_energies(table))

@@ -1,4 +1,4 @@
-"""From the labels and numbered types in a file to chemical elements."""
+"""The mapping of the atom labels and numbered types in a file to chemical elements."""
 
 import re
 import warnings

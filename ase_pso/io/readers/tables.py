@@ -1,4 +1,7 @@
-"""Plain tables: a dimer scan, or the geometries and energies of Bhandari et al. (2018)."""
+"""Readers of plain tables: a dimer scan, or geometries and energies.
+
+The latter are in the layout of Bhandari et al. (2018).
+"""
 
 import re
 from collections.abc import Iterator
@@ -28,6 +31,8 @@ _OTHER_UNIT = re.compile(r"(?:[/_(\[] ?(?:[az]?J|cal)|\b(?:10\^|10\*\*|1e)[-−+
 
 
 class Table(NamedTuple):
+    """A table from a text file: its column titles, its rows and the text above them."""
+
     header: list[str]  # the last line of words above the numbers that has as many cells as they
     rows: list[tuple[int, list[str]]]  # with their line numbers
     prose: str  # all that stands above them
@@ -49,7 +54,7 @@ def _filled(row: list[str]) -> int:
 
 
 def read_table(text: str) -> Table:
-    """Skip titles, comments, and empty rows and columns."""
+    """Read a table, skipping titles, comments, and empty rows and columns."""
     above: list[list[str]] = []
     rows: list[tuple[int, list[str]]] = []
     for index, line in enumerate(text.split("\n"), start=1):
@@ -78,10 +83,10 @@ def read_table(text: str) -> Table:
     units = [cell.strip("()[]-") for cell in header]  # a dash stands for no unit
     if earlier and all(known_unit(cell, ENERGY_UNITS | LENGTH_UNITS) for cell in units if cell):
         header = [f"{n} ({u})" if u else n for n, u in zip(earlier[-1], units, strict=True)]
-    if any(len(own) != width for _, own in rows):  # which a later message will name
+    if any(len(row) != width for _, row in rows):  # which a later message will name
         return Table(header, rows, prose)
-    used = [k for k in range(width) if any(own[k] for _, own in rows)]
-    rows = [(line, [own[k] for k in used]) for line, own in rows]
+    used = [k for k in range(width) if any(row[k] for _, row in rows)]
+    rows = [(line, [row[k] for k in used]) for line, row in rows]
     return Table(header and [header[k] for k in used], rows, prose)
 
 
@@ -92,7 +97,7 @@ def column_unit(
     known = ENERGY_UNITS if what == "energy" else LENGTH_UNITS
     title = table.header[column] if table.header else ""
     bracketed = re.findall(r"[(\[]\s*([^)\]]+?)\s*[)\]]", title)
-    endings = [title[found.end() :] for found in re.finditer(r"[/_ ]", title)]
+    endings = [title[match.end() :] for match in re.finditer(r"[/_ ]", title)]
     for text in () if _OTHER_UNIT.search(title) else (*bracketed, *endings):
         if unit := known_unit(text, known):
             return unit
@@ -104,16 +109,16 @@ def column_unit(
     if other := _OTHER_UNIT.search(title):
         units, strange = set(), [other[0].strip("/_()[] ")]
     if len(units) > 1 or (strange and not units):
-        found = " or ".join(sorted(units)) or repr(strange[0])
+        choices = " or ".join(sorted(units)) or repr(strange[0])
         how = how or f"with --{what}-unit"
-        raise InputError(f"is the {what} in {found}? Say which unit it has {how}")
+        raise InputError(f"is the {what} in {choices}? Say which unit it has {how}")
     return units.pop() if units else None
 
 
 def _named(titles: list[str], what: str) -> list[int]:
     """Return the columns whose titles say that they are a distance, or an energy."""
     words = (re.findall("[a-z]+", re.split(r"[(\[/]", title.lower())[0]) for title in titles)
-    return [k for k, found in enumerate(words) if set(found) & set(_NAMES[what])]
+    return [k for k, title_words in enumerate(words) if set(title_words) & set(_NAMES[what])]
 
 
 def _column(table: Table, what: str, chosen: str | None, usual: int) -> int:
@@ -171,7 +176,11 @@ def as_energies(table: Table) -> Table | None:
 def read_geometries(
     geometries: Table, energies: Table, other: str, options: ReadOptions
 ) -> Iterator[Parsed]:
-    """One row of x, y and z for each atom, and in the ``other`` file one energy for each frame."""
+    """Read frames from a table of geometries and a table of energies.
+
+    The first has one row of x, y and z for each atom, and the ``other`` file has one energy for
+    each frame.
+    """
     species = list(options.species or ())
     if len(geometries.rows) != len(species) * len(energies.rows):
         raise InputError(
@@ -187,8 +196,8 @@ def read_geometries(
         with located(f"{other}: line {line}"):
             (energy,) = numbers(row, 1)
         rows, positions = geometries.rows[k * len(species) : (k + 1) * len(species)], []
-        for own, words in rows:
-            with located(f"line {own}"):
+        for line_number, words in rows:
+            with located(f"line {line_number}"):
                 positions.append(numbers(words, 3))
         atoms, source = Atoms(species, np.array(positions)), "tables of geometries and energies"
         yield Parsed(f"frame {k} (line {rows[0][0]})", atoms, {"energy": energy}, source, units)

@@ -1,4 +1,4 @@
-"""The training sets of machine-learned potentials as text: n2p2 and RuNNer, and VASP's ML_AB."""
+"""Readers of text training sets of machine-learned potentials: n2p2, RuNNer and VASP's ML_AB."""
 
 import re
 from collections.abc import Iterator
@@ -112,10 +112,10 @@ def read_ml_ab(text: str, options: ReadOptions) -> Iterator[Parsed]:
 
 def _section(text: str, title: str) -> Lines:
     """Return the lines between a title and the next rule of stars or equals signs."""
-    found = re.search(rf"(?i){re.escape(title)}.*\s+-{{5,}}([^=*]*)", text)
-    if found is None or not found[1].strip():
+    match = re.search(rf"(?i){re.escape(title)}.*\s+-{{5,}}([^=*]*)", text)
+    if match is None or not match[1].strip():
         raise InputError(f"{title!r} is missing")
-    return worded_lines(re.sub("-{5,}", "", found[1]))
+    return worded_lines(re.sub("-{5,}", "", match[1]))
 
 
 def _ml_ab_frame(text: str) -> tuple[Atoms, dict[str, Any]]:

@@ -1,4 +1,7 @@
-"""Extended XYZ, cut into frames here and parsed by ASE, unless they are plain.
+"""The reader of extended XYZ files.
+
+A file is split into frames here. ASE parses each frame, unless it is simple enough for
+``plain_xyz.py``.
 
 ASE's own loop over frames stops in silence at a blank line, accepts a last number that was cut
 short, and does not say where an error is.
@@ -43,8 +46,8 @@ def xyz_frames(text: str) -> Iterator[tuple[str, Atoms]]:
             raise InputError(f"line {start + 1}: expected a number of atoms, found {header[:40]!r}")
         end = start + 2 + int(header)
         if end > len(lines):
-            found = max(len(lines) - start - 2, 0)
-            raise InputError(f"{place}: the file is cut off after {found} of {header} atoms")
+            atoms_read = max(len(lines) - start - 2, 0)
+            raise InputError(f"{place}: the file is cut off after {atoms_read} of {header} atoms")
         rows = lines[start + 2 : end]
         if end == len(lines) and not text.endswith("\n") and _cut_short(rows):
             raise InputError(f"{place}: the file is cut off in the middle of line {end}")

@@ -1,4 +1,4 @@
-"""What an extended XYZ frame says about its own results: their units, and who wrote them."""
+"""The metadata of an extended XYZ frame: the units of its results, and what wrote them."""
 
 import re
 from collections.abc import Iterator
@@ -70,11 +70,11 @@ def _stated_units(
     units: dict[str, str | None] = {}
     is_hyphenated = False
     for key in list(info):
-        if found := re.fullmatch(_UNIT_KEY, key.lower()):
-            what = _QUANTITIES[found[1]]
+        if match := re.fullmatch(_UNIT_KEY, key.lower()):
+            what = _QUANTITIES[match[1]]
             known = {"energy": ENERGY_UNITS, "length": LENGTH_UNITS}.get(what)
             units[what] = unit_name(info.pop(key), known) if known else str(info.pop(key))
-            is_hyphenated |= found[2] == "-"
+            is_hyphenated |= match[2] == "-"
     keys = set(map(str.lower, offered))
     if {"i", "e"} <= keys and (options.energy_key or "").lower() == "e":  # as CP2K writes it
         units.setdefault("energy", options.energy_unit or "Hartree")

@@ -1,1 +1,1 @@
-"""The text output of electronic-structure programs, read step by step."""
+"""Readers of the text output of electronic-structure programs, which work step by step."""

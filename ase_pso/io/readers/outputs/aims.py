@@ -1,4 +1,4 @@
-"""The output of FHI-aims."""
+"""The reader of FHI-aims output."""
 
 import re
 from collections.abc import Iterator
@@ -61,10 +61,10 @@ def _step(header: str, structure: str | None, step: str) -> Step:
         raise InputError("the energies of methods beyond the SCF are not read")
     if forces := re.search(r"Total atomic forces.*", converged):
         results["forces"] = table(rows(converged, forces.end(), r"\| *\d+ "), len(atoms))
-    if found := list(
+    if matches := list(
         re.finditer("(Analytical stress tensor - Symmetrized|Numerical stress tensor)", step)
     ):
-        lines = rows(step, found[-1].end(), r"\| +[xyz] +-?\d")
+        lines = rows(step, matches[-1].end(), r"\| +[xyz] +-?\d")
         results["stress"] = table(lines, 3).ravel()[[0, 4, 8, 5, 2, 1]]
     return Step(atoms, results)
 

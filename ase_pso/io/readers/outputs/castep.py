@@ -1,4 +1,4 @@
-"""The .castep output of CASTEP, which holds every run that had the same seed name."""
+"""The reader of CASTEP's .castep file, which holds every run that had the same seed name."""
 
 import re
 from collections.abc import Iterator

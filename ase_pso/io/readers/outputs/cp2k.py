@@ -1,4 +1,4 @@
-"""CP2K's output, and the trajectory files of the same project.
+"""The reader of CP2K output, and of the trajectory files of the same project.
 
 The output has the first structure, and every energy. Dynamics and optimisations write the later
 structures, and often the forces and the cell, to files of their own. A frame is put together from
@@ -44,7 +44,7 @@ _SAME_ENERGY = 1e-10  # Hartree; a trajectory has ten decimals
 
 
 class _Calculation(NamedTuple):
-    """One evaluation of the energy, as the output has it."""
+    """One energy calculation, as CP2K's output reports it."""
 
     header: str
     is_first: bool
@@ -63,7 +63,7 @@ def trajectory_of(output: Path) -> Path | None:
 
 def _beside(path: Path, name: str) -> Path | None:
     names = (path.parent / (name + packing) for packing in ("", ".gz", ".bz2", ".xz"))
-    return next((found for found in names if found.is_file()), None)
+    return next((candidate for candidate in names if candidate.is_file()), None)
 
 
 def output_steps(text: str) -> Iterator[StepReader]:
@@ -84,10 +84,10 @@ def _first_step(calculation: _Calculation) -> Step:
     if not calculation.is_first:
         raise InputError("the positions are in the run's -pos-1.xyz file, which is not beside it")
     header = calculation.header
-    found = list(re.finditer(r"(?i)ATOMIC COORDINATES IN angstrom", header))
-    if not found:
+    matches = list(re.finditer(r"(?i)ATOMIC COORDINATES IN angstrom", header))
+    if not matches:
         raise InputError("the output has no coordinates in Å; set PRINT_LEVEL MEDIUM")
-    lines = rows(header, found[-1].end(), r"\d+ +\d+ +\S+ +\d+ ")
+    lines = rows(header, matches[-1].end(), r"\d+ +\d+ +\S+ +\d+ ")
     columns = table(lines, len(lines), 4)
     atomic_numbers = np.array([int(line.split()[3]) for line in lines])
     is_atom = columns[:, 3] > 0  # a ghost has no core charge
@@ -192,8 +192,8 @@ def _xyz_frames(text: str) -> list[str]:
 
 def _label(frame: str) -> tuple[str, str]:
     """Return the step and the energy, which together are unique even in a restarted run."""
-    found = re.search(_COMMENT, frame)
-    return (found[1], found[2]) if found else ("", "")
+    match = re.search(_COMMENT, frame)
+    return (match[1], match[2]) if match else ("", "")
 
 
 def _columns(frame: str) -> tuple[list[str], Floats]:

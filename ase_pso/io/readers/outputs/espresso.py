@@ -1,4 +1,7 @@
-"""The output of Quantum ESPRESSO's pw.x. ASE reads its structures, and we its results."""
+"""The reader of the output of Quantum ESPRESSO's pw.x.
+
+ASE parses the structures, and this module parses the results.
+"""
 
 import re
 from collections.abc import Iterator
@@ -87,7 +90,10 @@ def _step(header: str, cell_card: str, positions_card: str, step: str) -> Step:
 
 
 def _is_inaccurate(header: str, scf: str) -> bool:
-    """With ``scf_must_converge = .false.``, pw.x reports convergence at its last iteration."""
+    """Tell whether an SCF cycle missed its threshold, even if it is reported as converged.
+
+    With ``scf_must_converge = .false.``, pw.x reports convergence at its last iteration.
+    """
     threshold = last_value(header, "convergence threshold +=")
     accuracy = re.search(r"estimated scf accuracy +< *(\d+\.\d+(E.\d+)?)", scf)
     return bool(threshold and accuracy and float(accuracy[1]) > 10 * threshold + 1e-8)

@@ -1,4 +1,4 @@
-"""The log of Gaussian, with all of its jobs."""
+"""The reader of Gaussian log files, including those with several jobs."""
 
 import re
 from collections.abc import Iterator
@@ -86,7 +86,9 @@ def _energy(text: str, has_forces: bool) -> tuple[float, str, tuple[str, ...]]:
     """Return the energy in Hartree that the job was run for, its method, and any remark."""
     *earlier, last = pieces(text, _SCF)
     scf = re.match(_SCF, last)
-    failed = [bool(re.search("Convergence criterion not met[^\n]*\\s*$", part)) for part in earlier]
+    failed = [
+        bool(re.search("Convergence criterion not met[^\n]*\\s*$", section)) for section in earlier
+    ]
     if "Convergence failure" in last or (failed and failed[-1]):
         raise InputError(UNCONVERGED)
     if scf is None:
@@ -111,10 +113,10 @@ def _energy(text: str, has_forces: bool) -> tuple[float, str, tuple[str, ...]]:
 
 def _structure(step: str, title: str | None) -> tuple[Atoms, list[bool]]:
     """Return the last structure under a title, and which of the centres with forces are atoms."""
-    found = list(re.finditer(title or "Standard orientation:", step))
-    if not found:
+    matches = list(re.finditer(title or "Standard orientation:", step))
+    if not matches:
         raise InputError(NO_STRUCTURE)
-    lines = rows(step, found[-1].end(), r"\d+ +-?\d+ ")
+    lines = rows(step, matches[-1].end(), r"\d+ +-?\d+ ")
     positions = table(lines, len(lines))
     numbers = np.array([int(line.split()[1]) for line in lines])
     is_ghost = np.array([line.split()[2] == str(_GHOST_TYPE) for line in lines])
@@ -127,8 +129,8 @@ def _structure(step: str, title: str | None) -> tuple[Atoms, list[bool]]:
 
 def _echoed(step: str, standard: Atoms) -> Floats | None:
     """Return the Cartesian positions of the input, if they are this structure in other axes."""
-    found = re.search(r"Charge = *-?\d+ Multiplicity.*", step)
-    lines = rows(step, found.end(), r"\w\S*([ ,]+-?\d+)?([ ,]+-?\d*\.\d*){3} *$") if found else []
+    match = re.search(r"Charge = *-?\d+ Multiplicity.*", step)
+    lines = rows(step, match.end(), r"\w\S*([ ,]+-?\d+)?([ ,]+-?\d*\.\d*){3} *$") if match else []
     if len(lines) != len(standard) or standard.pbc.any():
         return None
     positions = np.array([re.split("[ ,]+", line.strip())[-3:] for line in lines], dtype=float)

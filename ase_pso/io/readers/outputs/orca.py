@@ -1,4 +1,4 @@
-"""The output of ORCA: single points, optimisations, scans and several jobs in a row."""
+"""The reader of ORCA output: single points, optimisations, scans and several jobs in a row."""
 
 import re
 from collections.abc import Iterator
@@ -49,8 +49,8 @@ def _step(step: str) -> Step:
     labels = [line.split()[0] for line, real in zip(lines, is_atom, strict=True) if real]
     atoms = Atoms([element_of(label) for label in labels], table(lines, len(lines))[is_atom])
     results: dict[str, Any] = {"energy": decimals(energy[1], 1)[0] * Hartree}
-    if found := list(re.finditer("CARTESIAN GRADIENT|The final MP2 gradient", step)):
-        gradient = table(rows(step, found[0].end(), r"\d+( +\S+)? *:"), len(lines))
+    if matches := list(re.finditer("CARTESIAN GRADIENT|The final MP2 gradient", step)):
+        gradient = table(rows(step, matches[0].end(), r"\d+( +\S+)? *:"), len(lines))
         results["forces"] = gradient[is_atom] * (-Hartree / Bohr)
     return Step(atoms, results, (EXCITED,) if re.search(_EXCITED, scf) else ())
 

@@ -1,4 +1,4 @@
-"""The programs whose output we read, and how each is recognised."""
+"""The table of electronic-structure programs that can be read, and how each is recognised."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -12,6 +12,8 @@ from ase_pso.io.readers.parsed import LeftOut, Parsed, ReadOptions
 
 
 class Program(NamedTuple):
+    """An electronic-structure program: how its output is recognised, and the reader for it."""
+
     name: str
     sign: str  # a pattern in the first lines
     ending: str  # what a finished run prints near its end

@@ -1,4 +1,4 @@
-"""What the readers of programs' outputs share: cutting a text into steps, and reading its tables.
+"""Functions that the output readers share, to split a text into steps and read its tables.
 
 A reader cuts its output into one piece of text for each electronic calculation, and yields a
 function that reads that piece. A step that did not converge, or that was cut off, raises an
@@ -48,14 +48,14 @@ StepReader = Callable[[], Step]
 
 def pieces(text: str, opening: str) -> list[str]:
     """Cut a text in front of each match of a pattern. The first piece is what precedes them all."""
-    starts = [found.start() for found in re.finditer(opening, text)]
+    starts = [match.start() for match in re.finditer(opening, text)]
     return [text[start:end] for start, end in pairwise([0, *starts, len(text)])]
 
 
 def before(text: str, pattern: str) -> str:
     """Return the text up to the first match of a pattern, or all of it."""
-    found = re.search(pattern, text)
-    return text[: found.start()] if found else text
+    match = re.search(pattern, text)
+    return text[: match.start()] if match else text
 
 
 def decimals(line: str, count: int) -> list[float]:
@@ -68,19 +68,19 @@ def decimals(line: str, count: int) -> list[float]:
 
 def last_value(text: str, label: str) -> float | None:
     """Return the number that follows the last match of a pattern, if there is a match."""
-    found = re.findall(rf"(?:{label})[ \t]*(\S*)", text)
-    return decimals(found[-1], 1)[0] if found else None
+    matches = re.findall(rf"(?:{label})[ \t]*(\S*)", text)
+    return decimals(matches[-1], 1)[0] if matches else None
 
 
 def rows(text: str, start: int, row: str) -> list[str]:
     """Return the first run of lines after ``start`` that begin like ``row``, without indents."""
-    pattern, found = re.compile(row), list[str]()
+    pattern, table_lines = re.compile(row), list[str]()
     for index, line in enumerate(_LINE.finditer(text, start)):
         if pattern.match(line[0]):
-            found.append(line[0])
-        elif found or index > _TITLE_LINES:
+            table_lines.append(line[0])
+        elif table_lines or index > _TITLE_LINES:
             break
-    return found
+    return table_lines
 
 
 def table(lines: list[str], count: int, width: int = 3) -> Floats:

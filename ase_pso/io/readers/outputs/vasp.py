@@ -1,4 +1,4 @@
-"""VASP's OUTCAR and vasprun.xml."""
+"""The readers of VASP's OUTCAR and vasprun.xml."""
 
 import io
 import re
@@ -93,9 +93,11 @@ def _check_scf(header: str, setting: str, iterations: int, last_change: float) -
     """Refuse a step that ran into NELM. VASP before 6 says "EDIFF is reached" even then."""
 
     def value(name: str, default: float) -> float:
-        found = re.findall(setting.format(name), header)
+        matches = re.findall(setting.format(name), header)
         return (
-            float(found[-1]) if found and re.fullmatch(r"-?[\d.]+(E.?\d+)?", found[-1]) else default
+            float(matches[-1])
+            if matches and re.fullmatch(r"-?[\d.]+(E.?\d+)?", matches[-1])
+            else default
         )
 
     if value("ICHARG", 0) >= 10:
@@ -111,7 +113,7 @@ def vasprun_steps(text: str) -> Iterator[StepReader]:
     settings = before(header[max(header.find("<parameters>"), 0) :], '<separator name="ionic"')
     kept = [r'<i [^>]*name="PSTRESS">.*?</i>', r"<atominfo>.*?</atominfo>"]
     kept += [r'<structure name="initialpos".*?</structure>']
-    pressure, atoms, start = ("".join(re.findall(part, header, re.S)[-1:]) for part in kept)
+    pressure, atoms, start = ("".join(re.findall(pattern, header, re.S)[-1:]) for pattern in kept)
     head = f"<modeling><kpoints/><parameters>{pressure}</parameters>{atoms}{start}"
     for step in steps:
         yield partial(_vasprun_step, head, settings, step)
@@ -130,9 +132,9 @@ def _vasprun_step(head: str, settings: str, step: str) -> Step:
         raise InputError("the step has no electronic calculation")
     last_change = abs(energies[1] - energies[0]) if len(energies) > 1 else np.inf
     _check_scf(settings, r'name="{}"> *([-+.\dE]+)', scf.count("<scstep>"), last_change)
-    parts = [r"<structure>.*?</structure>", r"<energy>.*?</energy>"]
-    parts += [rf'<varray name="{name}".*?</varray>' for name in ("forces", "stress")]
-    body = "".join(found[0] for part in parts if (found := re.search(part, ionic, re.S)))
+    patterns = [r"<structure>.*?</structure>", r"<energy>.*?</energy>"]
+    patterns += [rf'<varray name="{name}".*?</varray>' for name in ("forces", "stress")]
+    body = "".join(match[0] for pattern in patterns if (match := re.search(pattern, ionic, re.S)))
     body = f"{scf[scf.rfind('<scstep>') :]}{body}"
     whole = f"{head}<calculation>{body}</calculation></modeling>"
     (atoms,) = ase_frames(io.StringIO(whole), "vasp-xml")
