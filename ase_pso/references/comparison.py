@@ -1,4 +1,4 @@
-"""How far a potential is from reference data."""
+"""The errors of a potential's energies, forces and stresses against reference data."""
 
 import copy
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,7 +17,9 @@ from ase_pso.units import GPA
 
 
 class Comparison:
-    """Reference and predicted values, as flat arrays for each target that the data have.
+    """A comparison of a potential's predictions with reference data.
+
+    It holds the reference and predicted values as flat arrays, for each target that the data have.
 
     With an ``anchor``, energies are relative to that frame's, atom for atom.
 
@@ -42,51 +44,59 @@ class Comparison:
             seen.append(calculator.densities)
             for name, reference in results.items():
                 pairs[name].append((reference, np.ravel(calculator.results[name])))
-        self.values = {name: np.hstack(found) for name, found in pairs.items() if found}
+        self.values = {name: np.hstack(arrays) for name, arrays in pairs.items() if arrays}
         self.densities = _widest(seen)
         self.sizes = np.array([len(r.atoms) for r in references if "energy" in r.results])
         if anchor is not None and len(self.sizes):
-            own = Comparison(potential, [anchor])
-            self.values["energy"] -= own.values["energy"] * self.sizes / own.sizes
+            at_anchor = Comparison(potential, [anchor])
+            self.values["energy"] -= at_anchor.values["energy"] * self.sizes / at_anchor.sizes
 
     @classmethod
     def joined(cls, parts: Iterable["Comparison"]) -> "Comparison":
         parts, whole = list(parts), cls.__new__(cls)
-        whole.frames = sum(part.frames for part in parts)
-        whole.densities = _widest([part.densities for part in parts])
-        whole.references = [reference for part in parts for reference in part.references]
-        whole.sizes = np.concatenate([part.sizes for part in parts])
-        found = {name: [p.values[name] for p in parts if name in p.values] for name in TARGETS}
-        whole.values = {name: np.hstack(arrays) for name, arrays in found.items() if arrays}
+        whole.frames = sum(comparison.frames for comparison in parts)
+        whole.densities = _widest([comparison.densities for comparison in parts])
+        whole.references = [
+            reference for comparison in parts for reference in comparison.references
+        ]
+        whole.sizes = np.concatenate([comparison.sizes for comparison in parts])
+        by_target = {name: [p.values[name] for p in parts if name in p.values] for name in TARGETS}
+        whole.values = {name: np.hstack(arrays) for name, arrays in by_target.items() if arrays}
         return whole
 
     def frame_errors(self) -> Iterator[dict[str, Floats]]:
         """Yield the errors of each frame, by target: in eV for an atom, eV/Å and GPa."""
         left = {name: values[1] - values[0] for name, values in self.values.items()}
         for atoms, results, _, _ in self.references:
-            units, own = {"energy": len(atoms), "forces": 1, "stress": GPA}, {}
+            units, errors = {"energy": len(atoms), "forces": 1, "stress": GPA}, {}
             for name, reference in results.items():
-                own[name] = left[name][: len(reference)] / units[name]
+                errors[name] = left[name][: len(reference)] / units[name]
                 left[name] = left[name][len(reference) :]
-            yield own
+            yield errors
 
     def errors_by_type(self) -> dict[str, Any]:
         """Return the errors for each ``config_type``, if there are several."""
-        types = [str(own.atoms.info.get("config_type", "(none)")) for own in self.references]
+        types = [
+            str(reference.atoms.info.get("config_type", "(none)")) for reference in self.references
+        ]
         if not 1 < len(names := dict.fromkeys(types)) <= 50:
             return {}
         return {name: self._of(np.array(types) == name).errors() for name in names}
 
     def _of(self, chosen_f: Bools) -> "Comparison":
-        part = copy.copy(self)
-        part.references = list(compress(self.references, chosen_f))
-        part.frames, part.values = len(part.references), {}
-        part.sizes = self.sizes[chosen_f[["energy" in own.results for own in self.references]]]
+        subset = copy.copy(self)
+        subset.references = list(compress(self.references, chosen_f))
+        subset.frames, subset.values = len(subset.references), {}
+        subset.sizes = self.sizes[
+            chosen_f[["energy" in frame.results for frame in self.references]]
+        ]
         for name, values in self.values.items():
-            chosen_r = chosen_f.repeat([len(own.results.get(name, ())) for own in self.references])
+            chosen_r = chosen_f.repeat(
+                [len(frame.results.get(name, ())) for frame in self.references]
+            )
             if chosen_r.any():
-                part.values[name] = values[:, chosen_r]
-        return part
+                subset.values[name] = values[:, chosen_r]
+        return subset
 
     def density_ranges(self) -> list[list[float] | None]:
         return [ends.tolist() if np.isfinite(ends).all() else None for ends in self.densities]
@@ -129,17 +139,21 @@ def relative_force_errors(
     potential: Potential, frames: Atoms | Iterable[Atoms]
 ) -> dict[str, float]:
     """Return eqs 3 and 4 of Dubois et al. (2007) in percent: by element, and "all"."""
-    found: dict[str, list[float]] = {}
-    references = [own for own in as_references(frames) if "forces" in own.results]
+    by_element: dict[str, list[float]] = {}
+    references = [frame for frame in as_references(frames) if "forces" in frame.results]
     error_r = np.diff(Comparison(potential, references).values.get("forces", [[], []]), axis=0)[0]
     for reference in references:
         atoms = reference.atoms
-        own_r, error_r = np.split(error_r, [3 * len(atoms)])
-        shares_n3 = own_r.reshape(-1, 3) / force_norms(reference)[:, None]
+        frame_error_r, error_r = np.split(error_r, [3 * len(atoms)])
+        shares_n3 = frame_error_r.reshape(-1, 3) / force_norms(reference)[:, None]
         for symbol, chosen in sorted(atoms.symbols.indices().items()):
-            found.setdefault(symbol, []).append(100 * float(np.linalg.norm(shares_n3[chosen])))
-    found |= {"all": [error for own in found.values() for error in own]} if found else {}
-    return {name: float(np.mean(own)) for name, own in found.items()}
+            by_element.setdefault(symbol, []).append(100 * float(np.linalg.norm(shares_n3[chosen])))
+    by_element |= (
+        {"all": [error for percents in by_element.values() for error in percents]}
+        if by_element
+        else {}
+    )
+    return {name: float(np.mean(percents)) for name, percents in by_element.items()}
 
 
 def evaluate(potential: Potential, frames: Atoms | Iterable[Atoms]) -> dict[str, Any]:

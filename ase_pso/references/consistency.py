@@ -1,4 +1,7 @@
-"""Signs of a wrong unit or sign: in the work of the forces, and in the bonds."""
+"""Consistency checks that detect a wrong unit or sign in reference data.
+
+They compare the work of the forces with the change in energy, and they examine the bonds.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise, product
@@ -30,7 +33,11 @@ _FACTORS = {
 
 
 class Check(NamedTuple):
-    """The median of work / change in energy over some pairs of frames, which should be 1."""
+    """The result of a check that the forces or stresses are consistent with the energies.
+
+    It holds the median of the work divided by the change in energy over some pairs of frames, which
+    should be 1.
+    """
 
     target: str
     pairs: int
@@ -66,28 +73,37 @@ def _work(before: Reference, after: Reference) -> tuple[str, float] | None:
     if abs(strain).max() < 1e-7 and moved < _CLOSE and "forces" in both:
         return "forces", -(before.results["forces"] + after.results["forces"]) @ step_n3.ravel() / 2
     if abs(strain).max() < _CLOSE_STRAIN and moved < 1e-4 and "stress" in both:
-        virial = sum(own.results["stress"] * own.atoms.cell.volume for own in (before, after)) / 2
+        virial = (
+            sum(frame.results["stress"] * frame.atoms.cell.volume for frame in (before, after)) / 2
+        )
         return "stress", (voigt_6_to_full_3x3_stress(virial) * strain).sum()
     return None
 
 
 def checks(references: Sequence[Reference]) -> list[Check]:
     """Compare successive frames that are close; there is no Check for a target that has none."""
-    found: dict[str, list[tuple[float, float]]] = {}
+    by_target: dict[str, list[tuple[float, float]]] = {}
     for before, after in pairwise(r for r in references if "energy" in r.results):
         change = float((after.results["energy"] - before.results["energy"])[0])
         has_slopes = len(before.results) > 1 and abs(change) > 1e-5
         if has_slopes and (work := _work(before, after)):
-            found.setdefault(work[0], []).append((abs(change), work[1] / change))
+            by_target.setdefault(work[0], []).append((abs(change), work[1] / change))
     # The smaller changes are mostly the error of the rule.
     return [
-        Check(target, len(own), float(np.median([r for _, r in sorted(own)[len(own) // 2 :]])))
-        for target, own in found.items()
+        Check(
+            target,
+            len(samples),
+            float(np.median([r for _, r in sorted(samples)[len(samples) // 2 :]])),
+        )
+        for target, samples in by_target.items()
     ]
 
 
 def _bonds(reference: Reference) -> tuple[Floats, Floats]:
-    """Return each atom's nearest distance, in bond lengths; and that and the push of each bond."""
+    """Return each atom's nearest-neighbour distance, and the stretch and push of each bond.
+
+    The distances are in units of the usual bond length.
+    """
     atoms, cell = reference.atoms, periodic_cell(reference.atoms)
     radius_n = covalent_radii[atoms.numbers]
     pairs = pairs_within(atoms.positions, cell, 4.4 * radius_n.max())
@@ -103,26 +119,29 @@ def _bonds(reference: Reference) -> tuple[Floats, Floats]:
     push_p /= np.maximum(lengths(vector_p3), 1e-9)
     # Only the differences among like bonds count, since each kind has a length of its own.
     kind_p = np.sort(atoms.numbers[[pairs.i_p, pairs.j_p]], axis=0).T @ [1000, 1]
-    found_2p = np.array([ratio_p[is_nearest], push_p])
+    bonds_2p = np.array([ratio_p[is_nearest], push_p])
     for kind in np.unique(kind_p):
-        found_2p[:, kind_p == kind] -= found_2p[:, kind_p == kind].mean(axis=1, keepdims=True)
-    return least_n, found_2p
+        bonds_2p[:, kind_p == kind] -= bonds_2p[:, kind_p == kind].mean(axis=1, keepdims=True)
+    return least_n, bonds_2p
 
 
 def _odd_bonds(references: Sequence[Reference]) -> Iterator[str]:
     suited = [
-        own
-        for own in references
-        if (2 < len(own.atoms) <= _SAMPLED_ATOMS or (own.atoms.pbc.any() and len(own.atoms) <= 2))
-        and not np.isin(own.atoms.numbers, NOBLE).any()
+        frame
+        for frame in references
+        if (
+            2 < len(frame.atoms) <= _SAMPLED_ATOMS
+            or (frame.atoms.pbc.any() and len(frame.atoms) <= 2)
+        )
+        and not np.isin(frame.atoms.numbers, NOBLE).any()
     ]
-    found = []
+    bonds = []
     for reference in suited[:: 1 + len(suited) // _SAMPLED_FRAMES]:
         with located(reference.place):
-            found.append(_bonds(reference))
-    if not found:
+            bonds.append(_bonds(reference))
+    if not bonds:
         return
-    ratio = np.quantile([np.median(least_n) for least_n, _ in found], 0.25, method="lower")
+    ratio = np.quantile([np.median(least_n) for least_n, _ in bonds], 0.25, method="lower")
     if _IN_BOHR[0] < ratio < _IN_BOHR[1]:
         yield (
             f"nearest neighbours are {ratio:.1f} times as far apart as a bond is long; if the "
@@ -133,7 +152,7 @@ def _odd_bonds(references: Sequence[Reference]) -> Iterator[str]:
             f"nearest neighbours are only {ratio:.2f} times as far apart as a bond is long; if the "
             "lengths are in nm, say so with --length-unit"
         )
-    stretch_p, push_p = np.hstack([found_2p for _, found_2p in found])
+    stretch_p, push_p = np.hstack([bonds_2p for _, bonds_2p in bonds])
     size = np.linalg.norm(stretch_p) * np.linalg.norm(push_p)
     if len(push_p) >= 40 and stretch_p.std() > 1e-3 and stretch_p @ push_p > 0.3 * size + 1e-6:
         yield (

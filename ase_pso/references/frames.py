@@ -1,4 +1,4 @@
-"""Frames with reference results, checked."""
+"""Reference frames: structures with their energies, forces and stresses, checked for use."""
 
 import hashlib
 from collections.abc import Iterable, Sequence
@@ -21,6 +21,8 @@ _IN_NM = "if the lengths are in nm, say so with --length-unit"
 
 
 class Origin(NamedTuple):
+    """The origin of a frame: its file, the format and the units in which it was read."""
+
     path: str
     source: str  # the format, and the keys that were used
     energy_unit: str
@@ -28,7 +30,7 @@ class Origin(NamedTuple):
 
 
 class FileResults(SinglePointCalculator):
-    """Single-point results that remember their place in a file, for messages."""
+    """A single-point calculator that remembers the frame's place in its file, for messages."""
 
     def __init__(self, atoms: Atoms, place: str, origin: Origin, **results: Any) -> None:
         super().__init__(atoms, **results)
@@ -36,6 +38,8 @@ class FileResults(SinglePointCalculator):
 
 
 class Reference(NamedTuple):
+    """A checked reference frame: its atoms, results and weight, and its place for messages."""
+
     atoms: Atoms
     results: dict[str, Floats]  # those of TARGETS that the frame has, each as a flat array
     weight: float

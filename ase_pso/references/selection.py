@@ -1,4 +1,4 @@
-"""Choosing frames: the most telling ones, and those to hold out."""
+"""The selection of frames: the most informative ones, and those to hold out as a test set."""
 
 from collections.abc import Iterable, Sequence
 

@@ -1,4 +1,4 @@
-"""What a data set holds, and the frames that stand out."""
+"""Summary statistics of a data set, and the search for outliers and duplicates in it."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -33,25 +33,25 @@ def summary(references: Sequence[Reference]) -> str:
         files = f"{paths[0]} and {len(paths) - 1} more" if len(paths) > 1 else paths[0]
         lines.append(f"  {files}: {source}, in {energy} and {length}")
     for name, unit in (("energy", "eV/atom"), ("forces", "eV/Å"), ("stress", "GPa")):
-        own = [
+        per_frame = [
             r.results[name] / {"energy": len(r.atoms), "forces": 1, "stress": GPA}[name]
             for r in references
             if name in r.results
         ]
-        if own:
-            values = np.concatenate(own)
-            frames = counted(len(own), "frame")
+        if per_frame:
+            values = np.concatenate(per_frame)
+            frames = counted(len(per_frame), "frame")
             lines.append(f"  {name} in {frames}: {values.min():.5g} to {values.max():.5g} {unit}")
     return "\n".join(lines)
 
 
 def shortest_distances(references: Sequence[Reference]) -> dict[str, tuple[float, str]]:
     """Return, by pair of elements that comes within 6 Å, the least distance and its frame."""
-    found: dict[str, tuple[float, str]] = {}
+    shortest: dict[str, tuple[float, str]] = {}
     for atoms, _, _, place in references:
         present = sorted(atoms.symbols.species())
         known = [
-            found.get(f"{a}–{b}", (6.0, ""))[0] for a, b in product(present, present) if a <= b
+            shortest.get(f"{a}–{b}", (6.0, ""))[0] for a, b in product(present, present) if a <= b
         ]
         with located(place):
             cell = periodic_cell(atoms)
@@ -60,9 +60,9 @@ def shortest_distances(references: Sequence[Reference]) -> dict[str, tuple[float
         code_p = np.sort([atoms.numbers[pairs.i_p], atoms.numbers[pairs.j_p]], axis=0).T @ [1000, 1]
         for code in np.unique(code_p):
             pair = "–".join(sorted(chemical_symbols[z] for z in divmod(code, 1000)))
-            if (least := float(r_p[code_p == code].min())) < found.get(pair, (6.0, ""))[0]:
-                found[pair] = least, place
-    return dict(sorted(found.items()))
+            if (least := float(r_p[code_p == code].min())) < shortest.get(pair, (6.0, ""))[0]:
+                shortest[pair] = least, place
+    return dict(sorted(shortest.items()))
 
 
 def duplicates(references: Sequence[Reference]) -> Iterator[str]:
@@ -73,7 +73,7 @@ def duplicates(references: Sequence[Reference]) -> Iterator[str]:
         arrays = (atoms.numbers, atoms.positions - atoms.positions[0], atoms.cell.array)
         twin = first.setdefault(hash(tuple((a.round(4) + 0).tobytes() for a in arrays)), reference)
         if twin is not reference:
-            gap = np.ptp([own.results.get("energy", [np.nan]) for own in (twin, reference)])
+            gap = np.ptp([frame.results.get("energy", [np.nan]) for frame in (twin, reference)])
             other = f", with an energy {gap:.3g} eV away" if gap > 1e-4 * len(atoms) else ""
             yield f"{reference.place} repeats {twin.place}{other}"
 
