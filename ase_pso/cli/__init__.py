@@ -1,1 +1,1 @@
-"""The command line: arguments, progress and messages."""
+"""The command-line interface: its arguments, progress bars and messages."""

@@ -1,4 +1,7 @@
-"""The arguments of every command. This imports nothing heavy, so that --help answers at once."""
+"""The argument parser of every command.
+
+This module imports nothing heavy, so that --help answers at once.
+"""
 
 from argparse import ArgumentParser
 from difflib import get_close_matches
@@ -27,11 +30,13 @@ _TAPER = "in Å: taper the potential off there instead"
 
 
 class _Parser(ArgumentParser):
+    """An argument parser that raises InputError, and suggests the nearest option for a typo."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        """Refuse the rest here, where it is known which command's options were meant."""
+        """Parse the arguments, and refuse unknown ones here, where their command is known."""
         options, rest = super().parse_known_args(args, namespace)
         for word in (word.partition("=")[0] for word in rest if word.startswith("--")):
             if near := get_close_matches(word, self._option_string_actions, n=1, cutoff=0.7):

@@ -1,4 +1,7 @@
-"""The calculator that ``--calculator`` names. Only the command line may name a module."""
+"""Construction of the ASE calculator that ``--calculator`` names.
+
+Only the command line may name a Python module to import.
+"""
 
 import ast
 import difflib

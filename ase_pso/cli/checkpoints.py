@@ -1,4 +1,4 @@
-"""The checkpoints of a command: one for its run, and for a fit one for each fold."""
+"""The checkpoint files from which an interrupted command is resumed."""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -18,6 +18,8 @@ Run = TypeVar("Run", bound=Driver)
 
 
 class Checkpoints:
+    """The checkpoint files of a command: one for its run, and one for each fold of a fit."""
+
     def __init__(self, options: Namespace, name: str, kind: type[Driver]) -> None:
         self._options, self._ranks, self._kind = options, ranks_of(None), kind
         self.path = Path(options.out, name)
@@ -33,8 +35,8 @@ class Checkpoints:
         )
 
     def _folds(self) -> list[Path]:
-        found = self.path.parent.glob(f"{self.path.stem}-fold-*.json")
-        return sorted(path for path in found if len(path.suffixes) == 1)
+        paths = self.path.parent.glob(f"{self.path.stem}-fold-*.json")
+        return sorted(path for path in paths if len(path.suffixes) == 1)
 
     def _clear(self) -> None:
         """Make room for a new run, but keep the checkpoint of one that has not ended."""

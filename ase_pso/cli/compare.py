@@ -1,4 +1,4 @@
-"""``ase-pso compare``."""
+"""The command ``ase-pso compare``, which fits several models to the same data and ranks them."""
 
 import copy
 import json
@@ -35,9 +35,9 @@ def run(options: Namespace) -> None:
         raise InputError("rank by folds or by test frames, not by both")
     setups, rows = {}, []
     for name in names:  # all first, so that bad input is refused before any fit has run
-        own = copy.deepcopy(job)
-        own.content["model"], own.places["model",] = name, name
-        setups[name] = Setup(own, options.threads, options.spread)
+        model_job = copy.deepcopy(job)
+        model_job.content["model"], model_job.places["model",] = name, name
+        setups[name] = Setup(model_job, options.threads, options.spread)
     folds = validation.get("folds")
     how = f"{folds}-fold cross-validation" if folds else "the test frames"
     notify(f"Comparing {counted(len(names), 'model')} by {how}, seed {seed}")
@@ -60,7 +60,7 @@ def _scored(name: str, setup: Setup) -> dict[str, Any]:
             warnings.simplefilter("ignore", FitWarning)
             search(optimizer, name)
         held_out = Comparison.joined(
-            Comparison(optimizer.potential, *own) for own in setup.tests.values()
+            Comparison(optimizer.potential, *test_set) for test_set in setup.tests.values()
         )
     errors, scales = held_out.errors(), setup.objective.scales
     shares = [

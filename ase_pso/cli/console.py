@@ -1,4 +1,4 @@
-"""Messages and progress bars that do not write over each other."""
+"""Terminal output: messages and progress bars that do not write over each other."""
 
 import logging
 import sys
@@ -8,7 +8,10 @@ from ase_pso.runtime.launch import leads
 
 
 class OutOfTimeError(Exception):
-    """A command stopped at its time limit or to wait for labels, and can be resumed."""
+    """The signal that a command has stopped early and can be resumed.
+
+    The command has either reached its time limit or is waiting for frames to be labelled.
+    """
 
     def __init__(self, checkpoint: object, why: str | None = None) -> None:
         super().__init__(why or f"stopped at the time limit; --resume goes on from {checkpoint}")
@@ -26,6 +29,8 @@ def notify(message: str, on_any_rank: bool = False) -> None:
 
 
 class ConsoleHandler(logging.Handler):
+    """A logging handler that prints messages without disturbing a progress bar."""
+
     def emit(self, record: logging.LogRecord) -> None:
         notify(record.getMessage())
 

@@ -1,4 +1,4 @@
-"""``ase-pso demo``."""
+"""The command ``ase-pso demo``, which runs a worked example."""
 
 import warnings
 from argparse import Namespace

@@ -1,4 +1,4 @@
-"""Running a command, and turning what goes wrong into one line."""
+"""The dispatcher, which runs a command and turns any error into a one-line message."""
 
 import atexit
 import gc

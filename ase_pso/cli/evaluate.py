@@ -1,4 +1,4 @@
-"""``ase-pso evaluate``."""
+"""The command ``ase-pso evaluate``, which measures a potential's errors on reference data."""
 
 import json
 from argparse import Namespace

@@ -1,4 +1,4 @@
-"""``ase-pso export``."""
+"""The command ``ase-pso export``, which writes a potential for LAMMPS or as tables."""
 
 from argparse import Namespace
 
@@ -31,10 +31,12 @@ def run(options: Namespace) -> None:
         print(f"The tables lack the terms of these kinds: {', '.join(others)}.")
     print(f"Wrote {', '.join(str(folder / name) for name in files)}")
     if program:
-        found = differences(potential, files, program)
-        rows = [(n, f"{found[n]:.1e}", f"{TOLERANCES[n]:.0e}", unit) for n, unit in _UNITS.items()]
+        deviations = differences(potential, files, program)
+        rows = [
+            (n, f"{deviations[n]:.1e}", f"{TOLERANCES[n]:.0e}", unit) for n, unit in _UNITS.items()
+        ]
         print(f"\n{aligned([('LAMMPS', 'differs by', 'allowed', ''), *rows], right=[1, 2])}")
-        if wrong := [name for name in found if not found[name] <= TOLERANCES[name]]:
+        if wrong := [name for name in deviations if not deviations[name] <= TOLERANCES[name]]:
             raise InputError(
                 f"{folder}: LAMMPS does not reproduce the {wrong[0]}; do not use these files"
             )

@@ -1,4 +1,4 @@
-"""``ase-pso fit``."""
+"""The command ``ase-pso fit``, which fits a model to reference data and reports the result."""
 
 import time
 from argparse import Namespace
@@ -91,21 +91,21 @@ def fit_and_report(
         f"seed {setup.seed}{sharing if ranks.size > 1 else ''}"
     )
     started, ending, folded = time.perf_counter(), "stopped before the end", None
-    found: Potential | None = None
+    fitted: Potential | None = None
 
     def report() -> None:
         # These two take all ranks, if they share the frames.
-        remarks, potential = optimizer.remarks(), found or optimizer.potential
+        remarks, potential = optimizer.remarks(), fitted or optimizer.potential
         result = setup, optimizer, potential, remarks, ending, folded
         ranks.from_leader(partial(_report, *result, folder, unit, draws))
 
     try:
         search(optimizer)
         ending = f"{time.perf_counter() - started:.1f} s; {optimizer.verdict}"
-        found = optimizer.potential
-        ranks.from_leader(partial(_store, setup, found, folder))  # in case of a kill from here on
+        fitted = optimizer.potential
+        ranks.from_leader(partial(_store, setup, fitted, folder))  # in case of a kill from here on
         if setup.members:
-            found = optimizer.bootstrap(setup.members)
+            fitted = optimizer.bootstrap(setup.members)
         if setup.folds:
             folded = cross_validated(setup, "Fold", checkpoints)
     except (KeyboardInterrupt, OutOfTimeError):
@@ -136,7 +136,7 @@ def _report(
     _store(setup, potential, folder)  # at once: a batch system may kill us within seconds
     sets = objective._compared(potential)
     by_type = Comparison.joined(sets.values()).errors_by_type()
-    tests = {name: Comparison(potential, *own) for name, own in setup.tests.items()}
+    tests = {name: Comparison(potential, *test_set) for name, test_set in setup.tests.items()}
     if tests:
         potential = potential.with_provenance(
             test_sha256=data_hash([test for frames, _ in setup.tests.values() for test in frames]),
@@ -152,12 +152,12 @@ def _report(
         parameter_table(potential, remarks, unit),
         error_table(errors, molecular, unit),
     ]
-    if any(part.loss == "rrms" for part in objective._parts):
+    if any(frame_set.loss == "rrms" for frame_set in objective._parts):
         frames = {p.name: p.references for p in objective._parts}
-        frames |= {name: own[0] for name, own in setup.tests.items()}
+        frames |= {name: test_set[0] for name, test_set in setup.tests.items()}
         shares = {
-            name: relative_force_errors(potential, [r.atoms for r in own])
-            for name, own in frames.items()
+            name: relative_force_errors(potential, [r.atoms for r in references])
+            for name, references in frames.items()
         }
         potential = potential.with_provenance(relative_force_errors=shares)
         tables.append(relative_table(shares))

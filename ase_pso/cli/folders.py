@@ -1,4 +1,4 @@
-"""The folder that a command writes into, which no other command may use meanwhile."""
+"""The output folder of a command, which no other command may use at the same time."""
 
 import tempfile
 from collections.abc import Iterator

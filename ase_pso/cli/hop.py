@@ -1,4 +1,4 @@
-"""``ase-pso hop``."""
+"""The command ``ase-pso hop``, which searches for low-lying structures by basin hopping."""
 
 import hashlib
 import time
@@ -40,7 +40,7 @@ _WRITE_EVERY = 2.0  # seconds
 
 
 class _Search(FreeEnergyBasinHopping):
-    """Goes on from a restart file only if START is the same too."""
+    """A basin-hopping search that resumes from a restart file only if START is unchanged too."""
 
     def __init__(self, start: str, *arguments: Any, **keywords: Any) -> None:
         self._start = start
@@ -67,7 +67,7 @@ def run(options: Namespace) -> None:
         start = hashlib.sha256(atoms.positions.tobytes()).hexdigest()
     else:
         with located(f"{name} (there is no such file)"):
-            symbols = [symbol for part in parts_of(name) for symbol in part.symbols]
+            symbols = [symbol for fragment in parts_of(name) for symbol in fragment.symbols]
         calculator = _calculator(options, symbols)
         with located(name):
             atoms, start = random_cluster(name, calculator, seed), name
@@ -190,8 +190,10 @@ def _report(
         print(NO_PROOF)
     for line in dropped_steps(counts):
         print(line)
-    own = search.atoms.calc
-    if isinstance(own, PotentialCalculator) and (text := own.outside(minima[0].atoms)):
+    calculator = search.atoms.calc
+    if isinstance(calculator, PotentialCalculator) and (
+        text := calculator.outside(minima[0].atoms)
+    ):
         print(f"In the best minimum, {text}.")
     if "exchanges" in counts:
         tried = counted(counts["exchanges_tried"], "exchange")

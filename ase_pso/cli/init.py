@@ -1,4 +1,4 @@
-"""``ase-pso init``."""
+"""The command ``ase-pso init``, which writes a job file to start from."""
 
 import os
 from argparse import Namespace

@@ -1,4 +1,4 @@
-"""``ase-pso inspect``."""
+"""The command ``ase-pso inspect``, which summarises reference data and checks it for mistakes."""
 
 from argparse import Namespace
 from collections import Counter
@@ -28,12 +28,12 @@ def run(options: Namespace) -> None:
     ]
     print(f"\n{aligned([('Pair', 'Shortest (Å)', 'In'), *shortest], right=[1])}\n")
     for title, finder in (("Duplicates", survey.duplicates), ("Outliers", survey.outliers)):
-        found = list(finder(references))
-        listed = [*found[:_SHOWN], "..."] if len(found) > _SHOWN else found
-        print(f"{title}: {len(found) or 'none'}", *listed, sep="\n  ")
-    found_checks = {check.target: check for check in checks(references)}
+        findings = list(finder(references))
+        listed = [*findings[:_SHOWN], "..."] if len(findings) > _SHOWN else findings
+        print(f"{title}: {len(findings) or 'none'}", *listed, sep="\n  ")
+    check_by_target = {check.target: check for check in checks(references)}
     for target in ("forces", "stress"):
-        if check := found_checks.get(target):
+        if check := check_by_target.get(target):
             pairs = f"{counted(check.pairs, 'pair')} of close frames"
             print(f"Work of the {target} / change in energy: {check.ratio:.3f}, in {pairs}")
         elif any(target in reference.results for reference in references):

@@ -1,4 +1,4 @@
-"""``ase-pso learn``."""
+"""The command ``ase-pso learn``, which fits a potential by active learning."""
 
 from argparse import Namespace
 from pathlib import Path

@@ -1,4 +1,7 @@
-"""The entry point. It imports next to nothing, so that even the earliest Ctrl-C gets one line."""
+"""The entry point of the command line.
+
+It imports next to nothing, so that even the earliest Ctrl-C ends with a one-line message.
+"""
 
 import sys
 import time

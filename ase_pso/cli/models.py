@@ -1,4 +1,4 @@
-"""``ase-pso models``."""
+"""The command ``ase-pso models``, which lists and describes the built-in models."""
 
 from argparse import Namespace
 

@@ -8,10 +8,10 @@ from typing import Any
 
 def duration(text: str) -> float:
     """Return the seconds of 90, 90s, 15m, 1.5h, 2d, or of a clock as Slurm has it: [D-]H:MM:SS."""
-    if found := re.fullmatch(r"([0-9]+\.?[0-9]*|\.[0-9]+) ?(s|m|min|h|d|)", text.strip().lower()):
-        return float(found[1]) * {"m": 60, "h": 3600, "d": 86400}.get(found[2][:1], 1)
-    if found := re.fullmatch(r"(?:([0-9]+)-)?([0-9]+):([0-5][0-9]):([0-5][0-9])", text.strip()):
-        days, hours, minutes, seconds = (float(part or 0) for part in found.groups())
+    if match := re.fullmatch(r"([0-9]+\.?[0-9]*|\.[0-9]+) ?(s|m|min|h|d|)", text.strip().lower()):
+        return float(match[1]) * {"m": 60, "h": 3600, "d": 86400}.get(match[2][:1], 1)
+    if match := re.fullmatch(r"(?:([0-9]+)-)?([0-9]+):([0-5][0-9]):([0-5][0-9])", text.strip()):
+        days, hours, minutes, seconds = (float(field or 0) for field in match.groups())
         return ((24 * days + hours) * 60 + minutes) * 60 + seconds
     raise ArgumentTypeError(f"{text!r} is not a time such as 90s, 15m, 2h or 23:50:00")
 
@@ -78,7 +78,7 @@ def add_reading(command: ArgumentParser) -> None:
 
 
 def add_data(command: ArgumentParser) -> None:
-    """Add what ``fit`` and ``compare`` share."""
+    """Add the options that the commands ``fit`` and ``compare`` share."""
     add = command.add_argument
     add("data", nargs="+", metavar="DATA", help="files of frames, or one JOB.toml")
     add(

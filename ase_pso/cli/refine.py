@@ -1,4 +1,4 @@
-"""``ase-pso refine``."""
+"""The command ``ase-pso refine``, which refines a potential against g(r) and pressures."""
 
 from argparse import Namespace
 from contextlib import suppress

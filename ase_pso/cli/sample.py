@@ -1,4 +1,4 @@
-"""``ase-pso sample``."""
+"""The command ``ase-pso sample``, which makes structures for a first training set."""
 
 from argparse import Namespace
 from collections import Counter

@@ -1,4 +1,4 @@
-"""The job that the options of a command state, on top of a job file if there is one."""
+"""The settings of a job, from a command's options on top of the job file if there is one."""
 
 import math
 import tomllib

@@ -1,4 +1,7 @@
-"""``ase-pso validate``."""
+"""The command ``ase-pso validate``, which looks for holes in a potential.
+
+It also reports the properties that the potential predicts.
+"""
 
 from argparse import Namespace
 from pathlib import Path
@@ -33,7 +36,7 @@ def run(options: Namespace) -> None:
         against = named_calculator(against, options.calculator_option)
     folder = output_folder(options.out)
     print(f"Validating {title_of(potential)}")
-    found = validate(
+    validation = validate(
         potential,
         crystal=options.crystal,
         references=references,
@@ -48,12 +51,16 @@ def run(options: Namespace) -> None:
     )
     if not leads():
         return
-    write_files({folder / "validation.json": found.to_json()})
-    for rows in found.tables().values():
+    write_files({folder / "validation.json": validation.to_json()})
+    for rows in validation.tables().values():
         print(f"\n{aligned(rows, right=range(1, len(rows[0]) - 2))}")
-    print(f"\n{found.verdict}", *(f"{level}: {text}" for level, text in found.findings), sep="\n  ")
+    print(
+        f"\n{validation.verdict}",
+        *(f"{level}: {text}" for level, text in validation.findings),
+        sep="\n  ",
+    )
 
     from ase_pso.report.pages import write_report
 
-    write_report(found, folder / "report.html")
+    write_report(validation, folder / "report.html")
     print(f"\nWrote {folder / 'validation.json'}, {folder / 'report.html'}")
