@@ -1,1 +1,1 @@
-"""Tables and pictures of results."""
+"""Reports of results, as tables, plots and HTML pages."""

@@ -1,4 +1,4 @@
-"""The report of a fit."""
+"""The HTML report of a fit."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -38,7 +38,7 @@ _METHODS = {
 
 
 class _Frame(NamedTuple):
-    """A frame of some set, with its errors by target."""
+    """A frame from one of the sets, with its error in each target."""
 
     set_name: str
     reference: Reference
@@ -61,8 +61,8 @@ class _Frame(NamedTuple):
         return f"{self.place}, {self.set_name}", energy, force
 
     def atoms(self) -> Atoms:
-        own, results = self.reference.atoms, self.reference.results
-        atoms = Atoms(own.numbers, own.positions, cell=own.cell, pbc=own.pbc)
+        original, results = self.reference.atoms, self.reference.results
+        atoms = Atoms(original.numbers, original.positions, cell=original.cell, pbc=original.pbc)
         # The format cannot hold every character of a name.
         atoms.info = {"set": _plain(self.set_name), "source": _plain(self.place)}
         given = {"energy": results["energy"][0]} if "energy" in results else {}
@@ -74,7 +74,10 @@ class _Frame(NamedTuple):
 
 
 class FitReport:
-    """The pictures and the page of a fit. ``sets`` has the training sets first."""
+    """The report of a fit, with its plots and its HTML page.
+
+    In ``sets``, the training sets come first.
+    """
 
     def __init__(
         self,
@@ -86,7 +89,7 @@ class FitReport:
         self._optimizer, self._potential = optimizer, potential
         self._sets, self._remarks = sets, remarks
         self._objective = objective = optimizer.objective
-        self._training = [sets[part.name] for part in objective._parts]
+        self._training = [sets[frame_set.name] for frame_set in objective._parts]
 
     @cached_property
     def parity(self) -> bytes:
@@ -119,7 +122,7 @@ class FitReport:
             yield Finding("note", "No frames were held out, so these errors are on the low side.")
 
     def large_errors(self) -> Iterator[Finding]:
-        """Compare the errors in training with the forces themselves, and the others with those."""
+        """Compare the training errors with the forces, and held-out errors with training errors."""
         training = Comparison.joined(self._training)
         seen = training.errors()
         if "forces" in self._objective.targets:
@@ -127,7 +130,11 @@ class FitReport:
             if seen["force_rmse"] > _POOR * size > 1e-3:
                 share = f"{seen['force_rmse'] / size:.0%}"
                 yield Finding("caution", f"The force error is {share} of the forces themselves.")
-        unseen = {n: own.errors() for n, own in self._sets.items() if own not in self._training}
+        unseen = {
+            n: comparison.errors()
+            for n, comparison in self._sets.items()
+            if comparison not in self._training
+        }
         for name, errors in unseen.items():
             for key, what in (("energy_rmse", "energy"), ("force_rmse", "force")):
                 if errors[key] and seen[key] and errors[key] > _OVERFIT * seen[key] + 1e-6:
@@ -137,12 +144,14 @@ class FitReport:
 
     @cached_property
     def _worst(self) -> list[_Frame]:
-        """The frames with the largest errors, in units of the scales."""
+        """Find the frames with the largest errors, in units of the scales of the loss."""
         scales = self._objective.scales
         frames = [
             _Frame(name, reference, errors)
-            for name, own in self._sets.items()
-            for reference, errors in zip(own.references, own.frame_errors(), strict=True)
+            for name, comparison in self._sets.items()
+            for reference, errors in zip(
+                comparison.references, comparison.frame_errors(), strict=True
+            )
         ]
         return sorted(frames, key=lambda frame: -frame.loss(scales))[:_WORST]
 
@@ -187,7 +196,7 @@ class FitReport:
 
     def _methods(self) -> str:
         potential, objective, optimizer = self._potential, self._objective, self._optimizer
-        losses = " and ".join(dict.fromkeys(part.loss for part in objective._parts))
+        losses = " and ".join(dict.fromkeys(frame_set.loss for frame_set in objective._parts))
         sentences = [
             f"The model {potential.name} ({cutoff_text(potential.terms)}) was fitted with ase-pso "
             f"to the {' and '.join(objective.targets)} of "
@@ -203,10 +212,10 @@ class FitReport:
         return " ".join(sentences)
 
     def _sources(self) -> Sequence[str]:
-        found = sources.model_sources(self._potential.name) + _search_of(self._optimizer)[1]
-        if any(part.loss == "rrms" for part in self._objective._parts):
-            found.append(sources.DUBOIS)
-        return [*found, sources.ASE]
+        citations = sources.model_sources(self._potential.name) + _search_of(self._optimizer)[1]
+        if any(frame_set.loss == "rrms" for frame_set in self._objective._parts):
+            citations.append(sources.DUBOIS)
+        return [*citations, sources.ASE]
 
 
 def _search_of(optimizer: Optimizer) -> tuple[str, list[str]]:

@@ -1,4 +1,4 @@
-"""A refinement as tables and as a picture."""
+"""The tables and plots of a refinement against the structure and pressure of a liquid."""
 
 from typing import Any
 
@@ -66,7 +66,7 @@ def refinement_plot(refinement: EnsembleRefinement) -> bytes:
     """Draw a row of g(r) for each state point, and below them the pressures and the merit."""
     states, potential = refinement.states, refinement.potential
     results = (refinement.results(before=True), refinement.results())
-    columns = max(len(own[0]) for own in results[0])
+    columns = max(len(result[0]) for result in results[0])
     across = len(states) if columns == 1 and len(states) <= 3 else columns
     rows = len(states) * columns // across
     figure = Figure(figsize=(max(3.9 * across, 9), 2.7 * rows + 3.4), layout="constrained")
@@ -79,8 +79,8 @@ def refinement_plot(refinement: EnsembleRefinement) -> bytes:
         for axis, pair in zip(panels[k], results[0][k][0], strict=False):
             if pair in state.rdf:
                 axis.plot(state.r[shown], state.rdf[pair].value[shown], "k.", ms=3, label="target")
-            for own, (label, colour, style) in zip(results, _CURVES, strict=True):
-                g = own[k][0][pair].value
+            for by_state, (label, colour, style) in zip(results, _CURVES, strict=True):
+                g = by_state[k][0][pair].value
                 axis.plot(state.r[shown], g[shown], style, c=colour, label=label)
             axis.set(xlabel="r (Å)", ylabel=f"g(r) of {pair.replace('-', '–')}", ylim=(0, None))
             axis.set_title(state.name, size=10, parse_math=False)
@@ -97,13 +97,13 @@ def _draw_pressures(axis: Any, refinement: EnsembleRefinement) -> None:
     states = refinement.states
     sets = [([state.pressure for state in states], "target", "k", "o")]
     for (label, colour, _), before, marker in zip(_CURVES, (True, False), "s^", strict=True):
-        sets.append(([own[1] for own in refinement.results(before)], label, colour, marker))
+        sets.append(([result[1] for result in refinement.results(before)], label, colour, marker))
     for pressures, label, colour, marker in sets:
         for temperature in sorted({state.temperature_K for state in states}):  # isotherms
             points = sorted(
-                (state.density, *own)
-                for state, own in zip(states, pressures, strict=True)
-                if own is not None and state.temperature_K == temperature
+                (state.density, *pressure)
+                for state, pressure in zip(states, pressures, strict=True)
+                if pressure is not None and state.temperature_K == temperature
             )
             if points:
                 style = {"color": colour, "marker": marker, "mfc": "none", "lw": 0.8}

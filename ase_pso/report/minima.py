@@ -1,4 +1,4 @@
-"""The minima of a search, as a table and as a picture."""
+"""The table and the picture of the minima that a basin-hopping search has found."""
 
 from typing import Any
 
@@ -77,9 +77,11 @@ def _draw(axis: Any, atoms: Atoms) -> None:
     back, depth = x_n3[:, 2].min(), np.ptp(x_n3[:, 2]) + 1e-9
     patches: list[tuple[float, Patch]] = []
     for x, ball, number in zip(x_n3, ball_n, numbers, strict=True):
-        own = jmol_colors[min(number, len(jmol_colors) - 1)]
-        own = own + max(0, 0.55 - own.mean()) * (1 - own)  # a dark one would hide the outlines
-        colour = (0.6 + 0.4 * (x[2] - back) / depth) * own
+        base_colour = jmol_colors[min(number, len(jmol_colors) - 1)]
+        base_colour = base_colour + max(0, 0.55 - base_colour.mean()) * (
+            1 - base_colour
+        )  # a dark one would hide the outlines
+        colour = (0.6 + 0.4 * (x[2] - back) / depth) * base_colour
         patches.append((x[2], Circle(x[:2], ball, facecolor=colour, edgecolor="k", lw=0.5)))
     for i, j in np.argwhere(np.triu(bonded | bridged)):
         along = (x_n3[j] - x_n3[i]) / distance[i, j]

@@ -1,4 +1,4 @@
-"""One HTML file that needs nothing else. All that goes in is escaped, and it runs no script."""
+"""The builder of self-contained HTML pages."""
 
 import base64
 from collections.abc import Iterable, Sequence
@@ -30,6 +30,11 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 class Page:
+    """A self-contained HTML page, which opens with a verdict and a list of findings.
+
+    All text that goes in is escaped, and the page runs no script.
+    """
+
     def __init__(self, title: str, level: str, verdict: str, findings: Iterable[Finding]) -> None:
         points = "".join(
             f"<li><b>{level.capitalize()}:</b> {escape(text)}</li>" for level, text in findings
@@ -59,7 +64,7 @@ class Page:
     def methods(self, text: str, sources: Iterable[str]) -> None:
         self.heading("Methods")
         self.text(text)
-        items = "".join(f"<li>{escape(own)}</li>" for own in dict.fromkeys(sources))
+        items = "".join(f"<li>{escape(source)}</li>" for source in dict.fromkeys(sources))
         self._parts.append(f"<ol>{items}</ol>")
 
     def html(self) -> str:

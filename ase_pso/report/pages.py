@@ -1,4 +1,4 @@
-"""The reports of a validation and of a search, and the way to any report."""
+"""The HTML reports of a validation and of a search, and ``write_report`` for every report."""
 
 from collections.abc import Iterator
 
@@ -45,7 +45,10 @@ def write_report(result: Optimizer | Validation | FreeEnergyBasinHopping, path: 
     """Write a fit, a validation or a search as one HTML file that works offline."""
     if isinstance(result, Optimizer):
         potential, parts = result.potential, result.objective._parts
-        sets = {part.name: Comparison(potential, part.references, part.anchor) for part in parts}
+        sets = {
+            frame_set.name: Comparison(potential, frame_set.references, frame_set.anchor)
+            for frame_set in parts
+        }
         html = FitReport(result, potential, sets, result.remarks()).html()
     elif isinstance(result, Validation):
         html = validation_page(result)
@@ -83,7 +86,7 @@ def validation_page(found: Validation) -> str:
 
 
 class SearchReport:
-    """The picture and the page of a search."""
+    """The report of a basin-hopping search, with its picture and its HTML page."""
 
     def __init__(self, search: FreeEnergyBasinHopping, title: str) -> None:
         self._search, self._title, self._thermodynamics = search, title, search.thermodynamics()
@@ -95,8 +98,8 @@ class SearchReport:
             yield Finding("unsafe", f"The potential collapsed in {counted(collapses, 'step')}.")
         if best.step > search.nsteps / 2:
             yield Finding("caution", f"The best came late, at step {best.step} of {search.nsteps}.")
-        own = search.atoms.calc
-        if isinstance(own, PotentialCalculator) and (text := own.outside(best.atoms)):
+        calculator = search.atoms.calc
+        if isinstance(calculator, PotentialCalculator) and (text := calculator.outside(best.atoms)):
             yield Finding("caution", f"In the best minimum, {text}.")
         for text in nearly_free_modes(self._thermodynamics, search.temperature_K):
             yield Finding("caution", text)

@@ -1,4 +1,4 @@
-"""What to cite."""
+"""The literature citations for the models and methods that a report mentions."""
 
 from ase_pso.potential.potential import Potential
 
@@ -36,11 +36,11 @@ _MODELS = {
 
 
 def model_sources(name: str) -> list[str]:
-    return [_MODELS[part] for part in name.split(" + ") if part in _MODELS]
+    return [_MODELS[model] for model in name.split(" + ") if model in _MODELS]
 
 
 def potential_sources(potential: Potential) -> list[str]:
-    found = model_sources(potential.name)
+    citations = model_sources(potential.name)
     if (source := potential.provenance.get("source")) is not None:
-        found.append(f"The parameters: {source}.")
-    return found
+        citations.append(f"The parameters: {source}.")
+    return citations
