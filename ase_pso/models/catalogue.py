@@ -1,4 +1,4 @@
-"""The models by the names that the command line uses."""
+"""The catalogue of built-in models, under the names that the command line uses."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +9,8 @@ from ase_pso.potential.model import Model
 
 
 class Entry(NamedTuple):
+    """An entry of the catalogue: the function that builds a model, an example and a summary."""
+
     build: Callable[..., Model]
     example: str  # a species to show it for
     summary: str

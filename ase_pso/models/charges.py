@@ -1,4 +1,4 @@
-"""Fixed point charges."""
+"""Models of the electrostatic energy of fixed point charges."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -38,10 +38,10 @@ ANIONS = [
 
 
 def required_radius(cutoff: Cutoff | float | None) -> float:
-    own = as_cutoff(cutoff)
-    if own is None or isinstance(own.radius, str):
+    checked = as_cutoff(cutoff)
+    if checked is None or isinstance(checked.radius, str):
         raise InputError("this model needs a number for its cutoff")
-    return own.radius
+    return checked.radius
 
 
 def neutral_charges(species: Species, name: str) -> list[Parameter]:
@@ -88,8 +88,8 @@ def fixed_charges(species: Species, *, cutoff: Cutoff | float = 10.0, **values: 
         )
         for a, b in combinations_with_replacement(symbols, 2)
     ]
-    own = f"({shift} + {force}*rc)/2 + damping/sqrt(pi)"
-    terms += [OneBody(s, f"-{COULOMB!r}*q{suffix(symbols, s)}**2*({own})") for s in symbols]
+    self_term = f"({shift} + {force}*rc)/2 + damping/sqrt(pi)"
+    terms += [OneBody(s, f"-{COULOMB!r}*q{suffix(symbols, s)}**2*({self_term})") for s in symbols]
     parameters = [
         *neutral_charges(species, "q"),
         Parameter("damping", 0.2, unit="1/Å", bounds=(0, None), fixed=True),

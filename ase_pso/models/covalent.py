@@ -1,4 +1,4 @@
-"""Potentials with angles, for covalent solids and their compounds."""
+"""Potentials that depend on bond angles, for covalent solids and their compounds."""
 
 from itertools import combinations_with_replacement, product
 from typing import Any
@@ -54,7 +54,7 @@ def stillinger_weber(
     for pair in combinations_with_replacement(symbols, 2):
         most = max(round(1.7 * bond_length(*pair), 1), 4.0)
         sigma = Parameter("sigma", unit="Å", range=("0.7*r0", "1.4*r0"), bounds=(0.1, most))
-        own = [
+        templates = [
             Parameter("epsilon", 2.1683, unit="eV", bounds=POSITIVE, fixed=True),
             sigma.updated(round(bond_length(*pair) / 2 ** (1 / 6), 4)) if extended else sigma,
             Parameter("a", range=(1.3, 2.2), bounds=(0.5, 10)),
@@ -65,28 +65,28 @@ def stillinger_weber(
             Parameter("gamma", range=(0.3, 2.5), bounds=(0.01, 20)),
         ]
         if extended:
-            own.append(Parameter("C", range=(0.3, 3), bounds=(0.01, 20)))
+            templates.append(Parameter("C", range=(0.3, 3), bounds=(0.01, 20)))
         fading = _fading("C*sigma" if extended else "sigma", "a*sigma", "r")
         formula = f"epsilon*A*(B*(sigma/r)**p - (sigma/r)**q)*{fading}"
         e = suffix(symbols, *pair)
-        terms.append(Pair(pair, suffixed(formula, own, e), ends_at(f"a{e}*sigma{e}")))
-        parameters += copies(own, e)
+        terms.append(Pair(pair, suffixed(formula, templates, e), ends_at(f"a{e}*sigma{e}")))
+        parameters += copies(templates, e)
     for i, j, k in _triplets(symbols):
-        own = [Parameter("lam", range=(0, "300*e0"), bounds=POSITIVE), _COSINE]
+        templates = [Parameter("lam", range=(0, "300*e0"), bounds=POSITIVE), _COSINE]
         bend = "lam*(cos_theta - cos_theta0)**2"
         if extended:
-            own.append(Parameter("alpha", range=("-30*e0", "30*e0")))
+            templates.append(Parameter("alpha", range=("-30*e0", "30*e0")))
             bend = f"alpha + {bend}"
         ends = {r: suffix(symbols, i, other) for r, other in (("r1", j), ("r2", k))}
         fading = "*".join(
             _fading(f"gamma{e}*sigma{e}", f"a{e}*sigma{e}", r) for r, e in ends.items()
         )
-        bend = suffixed(bend, own, ordered_suffix(symbols, i, j, k))
+        bend = suffixed(bend, templates, ordered_suffix(symbols, i, j, k))
         formula = f"epsilon{suffix(symbols, i, i)}*({bend})*{fading}"
         terms.append(
             ThreeBody((i, j, k), formula, ends_at(*(f"a{e}*sigma{e}" for e in ends.values())))
         )
-        parameters += copies(own, ordered_suffix(symbols, i, j, k))
+        parameters += copies(templates, ordered_suffix(symbols, i, j, k))
     model = Model(terms, parameters, name="stillinger-weber")
     return model.with_cutoff(cutoff).with_parameters(**values)
 
@@ -137,11 +137,11 @@ def tersoff(species: Species, *, cutoff: Cutoff | float | None = None, **values:
         )
         parameters += copies(per_pair, e)
     for i, j in product(symbols, repeat=2):
-        own, e = suffix(symbols, i), suffix(symbols, i, j)
-        angle = tersoff_angle(own)
+        centre_suffix, e = suffix(symbols, i), suffix(symbols, i, j)
+        angle = tersoff_angle(centre_suffix)
         ends = {k: suffix(symbols, i, k) for k in symbols}
         zetas = {k: f"{tersoff_fading('r2', other)}*{angle}" for k, other in ends.items()}
-        order = suffixed("(1 + (beta*zeta)**n)**(-0.5/n)", per_atom, own)
+        order = suffixed("(1 + (beta*zeta)**n)**(-0.5/n)", per_atom, centre_suffix)
         formula = f"-0.5*B{e}*exp(-lambda2{e}*r)*{tersoff_fading('r', e)}*{order}"
         terms.append(
             BondOrder((i, j), formula, zetas, ends_at(*(f"R{e} + D{e}" for e in ends.values())))
@@ -161,8 +161,8 @@ def vashishta_pair(charges: str) -> str:
         "-W/{r}**6": "6/rc",
     }
     return " + ".join(
-        f"{part.format(r='r')} - {part.format(r='rc')}*(1 - (r - rc)*{slope})"
-        for part, slope in parts.items()
+        f"{term.format(r='r')} - {term.format(r='rc')}*(1 - (r - rc)*{slope})"
+        for term, slope in parts.items()
     )
 
 
@@ -191,7 +191,7 @@ def vashishta(species: Species, *, cutoff: Cutoff | float = 6.0, **values: Any) 
         Parameter("rc", 6.0, unit="Å", fixed=True),
     ]
     for pair in combinations_with_replacement(symbols, 2):
-        own = [
+        templates = [
             Parameter("H", unit="eV·Å^η", range=("e0", "e0*(2*r0)**9"), bounds=POSITIVE, log=True),
             Parameter("eta", range=(6, 12), bounds=(4.5, 20)),
             Parameter("D", unit="eV·Å⁴", range=(0, "100*e0*r0**4"), bounds=POSITIVE),
@@ -202,16 +202,16 @@ def vashishta(species: Species, *, cutoff: Cutoff | float = 6.0, **values: Any) 
         first, second = (suffix(symbols, symbol) for symbol in pair)
         formula = vashishta_pair(f"{COULOMB!r}*Z{first}*Z{second}")
         e = suffix(symbols, *pair)
-        terms.append(Pair(pair, suffixed(formula, own, e), ends_at("rc")))
-        parameters += copies(own, e)
+        terms.append(Pair(pair, suffixed(formula, templates, e), ends_at("rc")))
+        parameters += copies(templates, e)
     for i, j, k in _triplets(symbols):
-        own = [
+        templates = [
             well_depth("B").updated({"range": ("0.1*e0", "300*e0")}),
             _COSINE,
             Parameter("C", 0, range=(0, 10), bounds=POSITIVE, fixed=True),
         ]
         arms = suffix(symbols, i, j), suffix(symbols, i, k)
         terms.append(vashishta_angle((i, j, k), ordered_suffix(symbols, i, j, k), *arms))
-        parameters += copies(own, ordered_suffix(symbols, i, j, k))
+        parameters += copies(templates, ordered_suffix(symbols, i, j, k))
     model = Model(terms, parameters, name="vashishta")
     return model.with_parameters(**{"rc": required_radius(cutoff)} | values)

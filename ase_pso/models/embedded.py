@@ -32,15 +32,15 @@ def sutton_chen(species: Species, *, cutoff: Cutoff | float | None = 6.0, **valu
     parameters: list[Parameter] = []
     for pair in combinations_with_replacement(symbols, 2):
         a = round(math.sqrt(math.prod(map(fcc_lattice_constant, pair))), 3)
-        own = [
+        per_pair = [
             well_depth("epsilon"),
             Parameter("a", a, unit="Å", range=("r0", "2*r0"), bounds=(0.01, None), fixed=True),
             Parameter("n", range=(5, 16), bounds=(1, 40)),
             Parameter("m", range=(2, 10), bounds=(0.1, 30)),
         ]
         ending = suffix(symbols, *pair)
-        terms.append(Pair(pair, suffixed("epsilon*(a/r)**n", own, ending), cutoff))
-        parameters += copies(own, ending)
+        terms.append(Pair(pair, suffixed("epsilon*(a/r)**n", per_pair, ending), cutoff))
+        parameters += copies(per_pair, ending)
     for symbol in symbols:
         c = "C" + suffix(symbols, symbol)
         endings = {other: suffix(symbols, symbol, other) for other in symbols}
@@ -60,7 +60,7 @@ def gupta(species: Species, *, cutoff: Cutoff | float | None = 6.0, **values: An
     terms: list[Term] = []
     parameters: list[Parameter] = []
     for pair in combinations_with_replacement(symbols, 2):
-        own = [
+        per_pair = [
             well_depth("A"),
             Parameter("xi", unit="eV", range=(0.3, 5), bounds=(1e-6, None), log=True),
             Parameter("p", range=(6, 16), bounds=(1, 40)),
@@ -70,8 +70,8 @@ def gupta(species: Species, *, cutoff: Cutoff | float | None = 6.0, **values: An
             ),
         ]
         ending = suffix(symbols, *pair)
-        terms.append(Pair(pair, suffixed("2*A*exp(-p*(r/r0 - 1))", own, ending), cutoff))
-        parameters += copies(own, ending)
+        terms.append(Pair(pair, suffixed("2*A*exp(-p*(r/r0 - 1))", per_pair, ending), cutoff))
+        parameters += copies(per_pair, ending)
     for symbol in symbols:
         like, densities = suffix(symbols, symbol, symbol), {}
         for other in symbols:
@@ -94,7 +94,7 @@ def finnis_sinclair(
     terms: list[Term] = []
     parameters: list[Parameter] = []
     for pair in combinations_with_replacement(symbols, 2):
-        own = [
+        per_pair = [
             *(Parameter(n, unit="Å", range=("1.1*r0", "1.9*r0"), bounds=(0.1, None)) for n in "cd"),
             *(
                 Parameter(f"c{k}", unit=unit, range=(f"-500*e0/r0**{k}", f"500*e0/r0**{k}"))
@@ -103,9 +103,9 @@ def finnis_sinclair(
             Parameter("beta", 0, range=(0, 1), fixed=True),
         ]
         e = suffix(symbols, *pair)
-        formula = suffixed("(r - c)**2*(c0 + c1*r + c2*r**2)", own, e)
+        formula = suffixed("(r - c)**2*(c0 + c1*r + c2*r**2)", per_pair, e)
         terms.append(Pair(pair, formula, Cutoff(f"c{e}", "truncate")))
-        parameters += copies(own, e)
+        parameters += copies(per_pair, e)
     for symbol in symbols:
         ends = {other: suffix(symbols, symbol, other) for other in symbols}
         densities = {

@@ -1,4 +1,7 @@
-"""An ion and rigid water: Bhandari et al., J. Chem. Theory Comput. 14, 1321 (2018)."""
+"""Models of an ion with rigid water molecules.
+
+They follow Bhandari et al., J. Chem. Theory Comput. 14, 1321 (2018).
+"""
 
 from typing import Any
 
@@ -35,16 +38,16 @@ def _ion_model(
 ) -> Model:
     ions = [symbol for symbol in elements(species) if symbol not in ("H", "O")]
     if len(ions) != 1:
-        found = ", ".join(ions) or "none"
-        raise InputError(f"{name} needs one element besides O and H for the ion; found {found}")
+        listed = ", ".join(ions) or "none"
+        raise InputError(f"{name} needs one element besides O and H for the ion; found {listed}")
     ion = ions[0]
     is_anion = ion in ANIONS if charge is None else finite(charge, "the charge") < 0
     terms: list[Term] = [Molecule("O", "H", 2, {"G": "z"} if "G" in sites else {})]
     parameters = []
     for site in sites:
-        own = _site_parameters(attractive=(site == "H") == is_anion)
-        terms.append(Pair((site, ion), suffixed(FORMULA, own, f"_{site}"), cutoff))
-        parameters += copies(own, f"_{site}")
+        per_site = _site_parameters(attractive=(site == "H") == is_anion)
+        terms.append(Pair((site, ion), suffixed(FORMULA, per_site, f"_{site}"), cutoff))
+        parameters += copies(per_site, f"_{site}")
     if "G" in sites:
         parameters.append(Parameter("z", unit="Å", range=(0, 0.4), bounds=(0, 1)))
     constraints = [f"n_{site} >= m_{site} + 3" for site in sites]

@@ -1,4 +1,7 @@
-"""Flexible molecules with equilibrated charges: Dubois et al., Mol. Phys. 105, 125 (2007)."""
+"""Models of flexible molecules with charge equilibration.
+
+They follow Dubois et al., Mol. Phys. 105, 125 (2007).
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -67,14 +70,14 @@ def polarizable(
     """
     molecule, symbols = _molecule(species), elements(species)
     anion = min(symbols, key=lambda s: ANIONS.index(s) if s in ANIONS else len(ANIONS))
-    own, positive = (molecule.centre, molecule.ligand), (0.0, None)
+    bonded_pair, positive = (molecule.centre, molecule.ligand), (0.0, None)
     charges = ChargeEquilibration(
         {symbol: "dchi" if symbol == anion else 0 for symbol in symbols},
         {symbol: f"zeta_{symbol}" for symbol in symbols},
         required_radius(cutoff),
         shielded,
     )
-    terms: list[Term] = [molecule, Bond(own, "k*(r - re)**2/2"), charges]
+    terms: list[Term] = [molecule, Bond(bonded_pair, "k*(r - re)**2/2"), charges]
     parameters = [
         Parameter("k", unit="eV/Å²", range=(5, 100), bounds=positive),
         Parameter("re", unit="Å", range=("0.9*r0", "1.15*r0"), bounds=(0.1, molecule.radius)),
@@ -85,7 +88,7 @@ def polarizable(
         ),
     ]
     if molecule.count > 1:
-        terms.append(Angle(own, "k_theta*(theta - theta0)**2/2"))
+        terms.append(Angle(bonded_pair, "k_theta*(theta - theta0)**2/2"))
         parameters.append(Parameter("k_theta", unit="eV", range=(0.5, 10), bounds=positive))
         parameters.append(Parameter("theta0", unit="rad", range=(1.5, 3.14), bounds=(0.5, 3.14159)))
     for pair in combinations_with_replacement(symbols, 2):

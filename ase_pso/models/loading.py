@@ -1,4 +1,4 @@
-"""Potentials by their file or their name."""
+"""Loading of a potential from its file, or by its name."""
 
 import re
 from collections.abc import Collection

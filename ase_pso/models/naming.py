@@ -1,4 +1,4 @@
-"""What the models share: species lists, parameters for each of them, and their usual sizes."""
+"""Functions that the models share: species lists, parameters by species and typical ranges."""
 
 import math
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,8 @@
 """Pair potentials. With several elements, each pair has its own parameters: ``sigma_Ar_Kr``.
 
-The ranges are in the data's nearest-neighbour distance r0 and energy scale e0. Those of amplitudes
-matter only to the papers' algorithms; the default one solves for amplitudes.
+The search ranges are in units of the data's nearest-neighbour distance r0 and energy scale e0. The
+ranges of amplitudes matter only to the published algorithms, because the default algorithm solves
+for amplitudes by variable projection.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""An embedded-atom potential of splines."""
+"""An embedded-atom potential whose functions are splines."""
 
 from itertools import combinations_with_replacement
 from typing import Any

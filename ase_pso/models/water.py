@@ -1,4 +1,4 @@
-"""Rigid water."""
+"""Models of rigid water molecules."""
 
 import math
 
