@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from ase_pso.potential.potential import Potential
     from ase_pso.potential.terms import (
         Angle,
+        AtomType,
         Bond,
         BondOrder,
         ChargeEquilibration,
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
         Molecule,
         OneBody,
         Pair,
+        PairBasis,
         ThreeBody,
     )
     from ase_pso.properties.validation import validate
@@ -51,10 +53,12 @@ if TYPE_CHECKING:
     from ase_pso.refinement.optimizer import EnsembleRefinement
     from ase_pso.report.pages import write_report
     from ase_pso.structure.symmetry import PointGroup, point_group
+    from ase_pso.structure.topology import Topology
 
 __all__ = [
     "ActiveLearning",
     "Angle",
+    "AtomType",
     "Bond",
     "BondOrder",
     "ChargeEquilibration",
@@ -76,6 +80,7 @@ __all__ = [
     "OneBody",
     "Optimizer",
     "Pair",
+    "PairBasis",
     "Parameter",
     "ParticleSwarm",
     "PointGroup",
@@ -85,6 +90,7 @@ __all__ = [
     "Strategy",
     "Thermodynamics",
     "ThreeBody",
+    "Topology",
     "__version__",
     "cross_validate",
     "evaluate",
@@ -137,9 +143,12 @@ _HOMES = {
     "md.building": ("liquid_box",),
     "md.running": ("sample_states",),
     "md.state": ("State",),
+    "structure.topology": ("Topology",),
     "structure.symmetry": ("PointGroup", "point_group"),
     "potential.terms": (
         "Angle",
+        "AtomType",
+        "PairBasis",
         "Bond",
         "BondOrder",
         "ChargeEquilibration",

@@ -1,11 +1,12 @@
 """One table of models, with a structure for each, and ways to make reference data."""
 
 import re
+from itertools import combinations_with_replacement
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms
-from ase.build import bulk
+from ase.build import bulk, molecule
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.cluster import Icosahedron
 from scipy.spatial.transform import Rotation
@@ -349,3 +350,29 @@ def summary(search):
     """All that two runs must share to be the same."""
     minima = [(m.free_energy, m.step, m.point_group, m.positions.tolist()) for m in search.minima]
     return minima, search.counts, search.current.energy, search.step_size
+
+
+def mixture(seed=0, pbc=True):
+    """Two molecules each of water, methane and nitrogen, and two argon atoms, in a small box."""
+    rng, atoms = np.random.default_rng(seed), Atoms(cell=[7.4, 7.6, 7.8], pbc=pbc)
+    for name, corner in zip(["H2O", "CH4", "N2", "Ar"] * 2, np.ndindex(2, 2, 2), strict=True):
+        part = Atoms(name) if name == "Ar" else molecule(name)
+        part.euler_rotate(*rng.uniform(0, 180, 3))
+        atoms += Atoms(part.numbers, part.positions + 3.7 * np.array(corner))
+    atoms.rattle(0.03, seed=seed)
+    return atoms
+
+
+def mixture_model():
+    """Water has atom types, while methane and nitrogen go by their elements."""
+    terms = [
+        Molecule("O", "H", 2, types=("OW", "HW")),
+        Molecule("C", "H", 4),
+        Molecule("N", "N", 1),
+    ]
+    for ends, length in ((("OW", "HW"), 0.97), (("C", "H"), 1.09), (("N", "N"), 1.1)):
+        terms.append(Bond(ends, f"k*(r - {length})**2"))
+    terms += [Angle(ends, "2*(cos_theta + 0.3)**2") for ends in (("OW", "HW"), ("C", "H"))]
+    for pair in combinations_with_replacement(("OW", "HW", "C", "H", "N", "Ar"), 2):
+        terms.append(Pair(pair, "e*((2.5/r)**8 - (2.5/r)**4)", 5.0))
+    return Model(terms, [Parameter("k", 20.0, fixed=True), Parameter("e", 0.01, fixed=True)])

@@ -16,7 +16,7 @@ from ase_pso import CoverageWarning, InputError, Potential, models
 from ase_pso.calculators.evaluators.moving import CellListEvaluator
 from ase_pso.calculators.evaluators.plain import Evaluator
 from ase_pso.calculators.evaluators.threaded import ThreadedEvaluator
-from ase_pso.structure.neighbor_list import NeighborList
+from ase_pso.structure.topology import Topology
 
 COPPER = models.published("sutton-chen-copper")
 
@@ -25,7 +25,7 @@ def large(name):
     atoms = TABLE[name][1](0)
     while len(atoms) <= 64:
         atoms = atoms.repeat([1 + (k == atoms.cell.lengths().argmin()) for k in range(3)])
-    atoms.positions = NeighborList(TABLE[name][0].terms, atoms, only_molecules=True).x_n3
+    atoms.positions = Topology.of(TABLE[name][0].terms, atoms).positions
     return atoms
 
 

@@ -14,7 +14,8 @@ from ase_pso.hopping.preparation import MOLECULE_KEY, prepare
 from ase_pso.hopping.starts import heaped_up
 from ase_pso.models import morse
 from ase_pso.models.naming import bond_length, suffix
-from ase_pso.structure.neighbor_list import lengths, molecule_labels, pairs_within, periodic_cell
+from ase_pso.structure.neighbor_list import lengths, pairs_within, periodic_cell
+from ase_pso.structure.perception import molecule_labels
 from ase_pso.structure.rigid_bodies import Bodies, constrained_molecules
 
 _DIMER_SHARES = (0.8, 1.25, 0.95)  # of the usual bond

@@ -22,15 +22,15 @@ from ase_pso.active_learning.training import Trainer
 from ase_pso.errors import InputError, SearchWarning, positive, whole
 from ase_pso.hopping.landscape import calculator_identity
 from ase_pso.hopping.minimum import checked_temperature
-from ase_pso.hopping.preparation import give_shape
+from ase_pso.hopping.preparation import give_shape, refuse_atom_types
 from ase_pso.io.files import PathLike
 from ase_pso.io.text import counted, html_table
 from ase_pso.potential.model import Model, require_model
 from ase_pso.potential.potential import Potential, parse_json
 from ase_pso.runtime.driver import Driver, digest
 from ase_pso.runtime.threads import library_threads, thread_count
-from ase_pso.structure.neighbor_list import NeighborList
 from ase_pso.structure.symmetry import point_group
+from ase_pso.structure.topology import Topology
 
 
 class ActiveLearning(Driver):
@@ -56,6 +56,17 @@ class ActiveLearning(Driver):
 
     Attributes:
         waiting: What the user must do before the run can go on, if anything.
+
+    Example:
+        A Lennard-Jones calculator stands in for the costly reference.
+
+        >>> from ase_pso import ActiveLearning, models
+        >>> reference = models.lennard_jones("Cu", epsilon=0.4, sigma=2.3).calculator()
+        >>> model = models.lennard_jones("Cu")
+        >>> learning = ActiveLearning("Cu7", model, reference, 10, budget=20, rng=0, logfile=None)
+        >>> _ = learning.run()
+        >>> learning.minima[0].point_group, round(learning.potential.values["sigma"], 2)
+        ('D5h', 2.3)
     """
 
     restart_kind = "learning restart"
@@ -290,17 +301,18 @@ def minima_rows(minima: list[LearntMinimum], most: int = 10) -> list[tuple[str, 
 
 def _prepared(start: str | Atoms, model: Model) -> Atoms:
     """Return the start, with the molecules that the model knows, in the shape that it needs."""
+    refuse_atom_types(model.terms, "active learning")
     atoms = start_of(start)
     if model.terms.molecules and "molecule" not in atoms.arrays:
         _require_molecules(atoms, model)
-    topology = NeighborList(model.terms, atoms, only_molecules=True)
+    topology = Topology.of(model.terms, atoms)
     atoms = topology.labelled(atoms)
-    atoms.positions = topology.x_n3
+    atoms.positions = topology.positions
     if "molecule" in atoms.arrays and not topology.members:
         raise InputError(f"the start has molecules, but {model.name} knows none")
     for molecule in model.terms.molecules:
         if molecule.shape is not None:
-            give_shape(atoms.positions, topology.members[molecule.centre], *molecule.shape)
+            give_shape(atoms.positions, topology.members[molecule.formula], *molecule.shape)
     if atoms.pbc.any() and not atoms.pbc.all():
         raise InputError(
             "a start must be periodic in all directions or in none; give a slab a vacuum"
@@ -313,7 +325,7 @@ def _prepared(start: str | Atoms, model: Model) -> Atoms:
 def _require_molecules(atoms: Atoms, model: Model) -> None:
     """Refuse atoms that are not marked as molecules, unless they lie as those of the model do."""
     try:
-        NeighborList(model.terms, atoms, only_molecules=True)
+        Topology.of(model.terms, atoms)
     except InputError as error:
         raise InputError(
             f"{model.name} is for molecules, but the start has loose atoms: {error}; in a formula, "

@@ -17,11 +17,8 @@ from ase_pso.kernels.forces.angular import (
     Workspace,
 )
 from ase_pso.kernels.runtime.calling import BLOCK
-from ase_pso.potential.terms import Angle, BondOrder, ThreeBody
 from ase_pso.potential.terms.collection import Terms
-from ase_pso.potential.terms.term import Function, Term
-
-ANGULAR = (ThreeBody, Angle, BondOrder)
+from ase_pso.potential.terms.function import Function
 
 
 class Compiled(NamedTuple):
@@ -31,19 +28,19 @@ class Compiled(NamedTuple):
 
 
 def plan_for(
-    terms: Terms, bind: Callable[[Function, Sequence[Function]], Compiled], chosen: Iterable[Term]
+    terms: Terms,
+    bind: Callable[[Function, Sequence[Function]], Compiled],
+    sums: Iterable[tuple[Function, Sequence[Function]]],
 ) -> tuple[Plan, list[Function]]:
-    """Return the plan for the ``chosen`` terms, and the function of each pass.
+    """Return the plan for some angular sums, and the function of each pass.
 
+    Each sum is its energy, with the functions that add up to ζ if it is a bond order.
     ``bind`` compiles a function, given the others that its argument is a sum of.
     """
     passes: list[tuple[int, Function, Compiled, Sequence[int]]] = []
-    for term in chosen:
-        if not isinstance(term, ANGULAR):
-            continue
-        outer, *inner = term.functions()
+    for outer, inner in sums:
         form = bind(outer, inner)
-        if not isinstance(term, BondOrder):
+        if not inner:
             passes.append((TRIPLETS, outer, form, form.columns))
             continue
         zetas = [(function, bind(function, ())) for function in inner]
@@ -52,16 +49,16 @@ def plan_for(
         passes.append((BOND, outer, form, form.columns))
         passes += [(ZETA_SLOPES, function, z, form.columns) for function, z in zetas]
 
-    lists = list(terms.arms)
-    column_sk, own_sk = np.zeros((2, len(passes), max(len(p[3]) for p in passes)), dtype=np.int64)
+    lists = list(terms.angular_reach)
+    column_sk, place_sk = np.zeros((2, len(passes), max(len(p[3]) for p in passes)), dtype=np.int64)
     rows = []
     for s, (kind, function, form, columns) in enumerate(passes):
-        first, second = (lists.index(function.arms[end]) for end in (0, -1))
+        first, second = (lists.index(function.neighbors[end]) for end in (0, -1))
         rows.append([kind, form.address, form.offset, first, second, len(columns)])
-        own = {column: k for k, column in enumerate(form.columns)}
+        place = {column: k for k, column in enumerate(form.columns)}
         column_sk[s, : len(columns)] = columns
-        own_sk[s, : len(columns)] = [own.get(column, 0) for column in columns]
-    return Plan(np.array(rows, dtype=np.int64), column_sk, own_sk), [p[1] for p in passes]
+        place_sk[s, : len(columns)] = [place.get(column, 0) for column in columns]
+    return Plan(np.array(rows, dtype=np.int64), column_sk, place_sk), [p[1] for p in passes]
 
 
 def workspace_for(plan: Plan, columns: int, atoms: int, arms: int, slopes: bool) -> Workspace:

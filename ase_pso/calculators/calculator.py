@@ -24,11 +24,9 @@ from ase_pso.calculators.force_field import ForceField
 from ase_pso.calculators.frozen import Frozen
 from ase_pso.calculators.training_range import TrainingRange
 from ase_pso.errors import CoverageWarning, positive
-from ase_pso.potential.formulas.formula import Formula
-from ase_pso.potential.terms import OneBody
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.runtime.threads import thread_count
-from ase_pso.structure.neighbor_list import molecule_labels
+from ase_pso.structure.perception import given_topology
 
 
 class PotentialCalculator(BaseCalculator):
@@ -69,7 +67,7 @@ class PotentialCalculator(BaseCalculator):
         self._evaluator: Evaluator | None = None
         self._builds = 0  # of the layouts before this one
         self.energy_by_number = np.zeros(len(atomic_numbers))  # of an atom on its own
-        alone = [(t.species, Formula(t.formula)(values)) for t in terms if isinstance(t, OneBody)]
+        alone = [(f.labels[0], f.formula({**values, **f.constants})) for f in terms.sums.of_atoms]
         for symbol, energy in (*offsets.items(), *alone):
             self.energy_by_number[atomic_numbers[symbol]] += energy
         if terms.charges is not None:
@@ -106,7 +104,7 @@ class PotentialCalculator(BaseCalculator):
         for name in ("positions", "numbers", "cell", "pbc"):
             if not np.array_equal(getattr(atoms, name)[:], getattr(self.atoms, name)[:]):
                 yield name
-        if self.terms.molecules and molecule_labels(atoms) != molecule_labels(self.atoms):
+        if given_topology(self.terms, atoms) != given_topology(self.terms, self.atoms):
             yield "molecule"
 
     def get_property(

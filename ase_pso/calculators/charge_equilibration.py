@@ -10,8 +10,8 @@ from ase_pso.kernels.forces.charges import CULPRIT, Charges
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.terms import ChargeEquilibration
 from ase_pso.potential.terms.collection import Terms
-from ase_pso.potential.terms.term import Function
-from ase_pso.structure.neighbor_list import NeighborList
+from ase_pso.potential.terms.function import Function
+from ase_pso.structure.topology import Topology
 
 _TOLERANCE = 1e-10  # eV, of the RMS difference in electronegativity that may remain
 
@@ -42,8 +42,8 @@ class ChargeField:
             self._chi[atomic_numbers[symbol]] = Formula(chi)(values)
             self._hardness[atomic_numbers[symbol]] = table.values[0]
 
-    def laid_out(self, topology: NeighborList, pairs: int) -> Charges:
-        members = [topology.members[molecule.centre] for molecule in self._molecules]
+    def laid_out(self, topology: Topology, pairs: int) -> Charges:
+        members = [topology.members[molecule.formula] for molecule in self._molecules]
         bonds = [[(0, k) for k in range(1, rows.shape[1])] for rows in members]
         across = [list(combinations(range(1, rows.shape[1]), 2)) for rows in members]
         lists = [
@@ -70,7 +70,7 @@ class ChargeField:
         )
 
 
-def divergence(charges: Charges | None, topology: NeighborList) -> str | None:
+def divergence(charges: Charges | None, topology: Topology) -> str | None:
     """Say where the last solve diverged, if it did."""
     if charges is None or charges.numbers[CULPRIT] < 0:
         return None

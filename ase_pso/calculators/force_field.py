@@ -1,18 +1,19 @@
-"""Terms with values, compiled."""
+"""A force field: the terms of a potential, with values, compiled for the force kernels."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
 from ase_pso.arrays import Ints
-from ase_pso.calculators.angular_plan import ANGULAR, Compiled, plan_for
+from ase_pso.calculators.angular_plan import Compiled, plan_for
 from ase_pso.calculators.charge_equilibration import ChargeField
 from ase_pso.errors import located
 from ase_pso.potential.formulas.forms import compile_formula
 from ase_pso.potential.formulas.formula import Formula
-from ase_pso.potential.terms import Bond, ChargeEquilibration, Embedding, Pair, Term
+from ase_pso.potential.terms import ChargeEquilibration, Term
 from ase_pso.potential.terms.collection import Terms, group_of
-from ase_pso.potential.terms.term import Function
+from ase_pso.potential.terms.function import Function
+from ase_pso.potential.terms.term import Sums
 
 
 def table(rows: list, width: int) -> Ints:
@@ -20,13 +21,17 @@ def table(rows: list, width: int) -> Ints:
     return np.array(rows, dtype=np.int64).reshape(len(rows), width)
 
 
-class ForceField:
-    """The compiled forms of a potential.
+class ForceField(Sums):
+    """The compiled formulas of a potential, in the tables that the force kernels read.
+
+    The calculator, the quench, the Hessian and the dynamics all evaluate one of these.
 
     Args:
-        order: The highest derivative that they give.
+        order: The highest derivative that the formulas give.
         only: Leave out the other terms, but keep the neighbour lists that they need.
     """
+
+    purpose = "the calculator"
 
     def __init__(
         self,
@@ -35,47 +40,64 @@ class ForceField:
         order: int = 1,
         only: Iterable[Term] | None = None,
     ) -> None:
-        self.terms, chosen = terms, list(terms if only is None else only)
+        self.terms, self._values, self._order = terms, values, order
         self.groups = list(terms.reach)
         self.site_distances = {
             site: float(Formula(host.sites[site])(values)) for site, host in terms.hosts.items()
         }
-        constants: list[float] = []
-
-        def bind(function: Function, known: Mapping[str, float] = values) -> tuple[int, int]:
-            formula, added = function.with_end()
-            angular = len(function.variables) > 1  # their kernels read the slopes of the column
-            with located(function.title):
-                form = compile_formula(
-                    formula, function.variables, order=order, column_slopes=angular
-                )
-            offset, known = len(constants), {**known, **added}
-            constants.extend([*(known[name] for name in form.parameters), *function.data])
-            return form.address, offset
-
-        pairs, densities = [], []
+        self._constants: list[float] = []
+        self._pairs: list[list[int]] = []
+        self._densities: list[list[int]] = []
+        self._angular: list[tuple[Function, Sequence[Function]]] = []
         self.embeddings: list[tuple[tuple[int, int], str]] = []
-        self.charges: ChargeField | None = None
+        self.equilibration: ChargeField | None = None
         self.acts_g = np.zeros(len(self.groups), dtype=bool)
-        for term in chosen:
-            if isinstance(term, Pair | Bond):
-                (function,) = term.functions()
-                pairs.append([*bind(function), self.groups.index(group_of(function.labels))])
-            elif isinstance(term, Embedding):
-                embedding, *functions = term.functions()
-                for function in functions:
-                    group = group_of(function.labels)
-                    ends = [label == term.species for label in group]
-                    where = [self.groups.index(group), len(self.embeddings)]
-                    densities.append([*bind(function), *where, *ends, 0])
-                self.embeddings.append((bind(embedding), term.species))
-            elif isinstance(term, ChargeEquilibration):
-                self.charges = ChargeField(terms, term, values, bind)
-                self.acts_g[list(map(self.groups.index, term.groups()))] = True
-        self.pair_forms, self.density_forms = table(pairs, 3), table(densities, 7)
-        self.acts_g[[row[2] for row in pairs + densities]] = True
-        self.is_angular = any(isinstance(term, ANGULAR) for term in chosen)
+        self.add(terms if only is None else only)
+        self.pair_forms, self.density_forms = table(self._pairs, 3), table(self._densities, 7)
+        self.acts_g[[row[2] for row in self._pairs + self._densities]] = True
+        self.is_angular = bool(self._angular)
         if self.is_angular:
-            self.plan, functions = plan_for(terms, lambda f, _: Compiled(*bind(f), [0]), chosen)
+            self.plan, functions = plan_for(
+                terms, lambda function, _: Compiled(*self._bind(function), [0]), self._angular
+            )
             self.reach_s = np.array([f.cutoff.reach if f.cutoff else np.inf for f in functions])
-        self.constants = np.array(constants, dtype=float)
+        self.constants = np.array(self._constants, dtype=float)
+
+    def _bind(
+        self, function: Function, known: Mapping[str, float] | None = None
+    ) -> tuple[int, int]:
+        """Compile a function, and return its address and the offset of its constants."""
+        formula, added = function.with_end()
+        with located(function.title):
+            # The angular kernels read the slopes of the column, and not those of the function.
+            compiled = compile_formula(
+                formula, function.variables, order=self._order, column_slopes=function.is_angular
+            )
+        offset, known = len(self._constants), {**(known or self._values), **added}
+        self._constants += [*(known[name] for name in compiled.parameters), *function.data]
+        return compiled.address, offset
+
+    def atoms(self, energy: Function) -> None:
+        """Leave it to the calculator, which adds it to the offsets, for it gives no force."""
+
+    def pairs(self, energy: Function) -> None:
+        self._pairs.append([*self._bind(energy), self.groups.index(group_of(energy.labels))])
+
+    def embedding(self, energy: Function, densities: Sequence[Function]) -> None:
+        (centre,) = energy.labels
+        for psi in densities:
+            group = group_of(psi.labels)
+            ends = [label == centre for label in group]
+            where = [self.groups.index(group), len(self.embeddings)]
+            self._densities.append([*self._bind(psi), *where, *ends, 0])
+        self.embeddings.append((self._bind(energy), centre))
+
+    def triplets(self, energy: Function, factors: Callable[[], list[Function] | None]) -> None:
+        self._angular.append((energy, ()))
+
+    def bond_order(self, energy: Function, zetas: Sequence[Function]) -> None:
+        self._angular.append((energy, zetas))
+
+    def charges(self, term: ChargeEquilibration) -> None:
+        self.equilibration = ChargeField(self.terms, term, self._values, self._bind)
+        self.acts_g[list(map(self.groups.index, term.groups()))] = True

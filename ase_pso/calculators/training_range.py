@@ -8,7 +8,6 @@ import numpy as np
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError, finite
 from ase_pso.kernels.forces.evaluation import System
-from ase_pso.potential.terms import Embedding
 from ase_pso.potential.terms.collection import Terms
 
 # A run at the conditions of the data goes a little beyond them, so it is allowed these shares.
@@ -21,7 +20,7 @@ class TrainingRange(NamedTuple):
 
     @classmethod
     def recorded(cls, provenance: Mapping[str, Any], terms: Terms) -> "TrainingRange":
-        shortest, count = provenance.get("shortest_distances", {}), len(_embeddings(terms))
+        shortest, count = provenance.get("shortest_distances", {}), len(terms.sums.embeddings)
         if not isinstance(shortest, dict):
             raise InputError("shortest_distances must be distances by pair of elements")
         ranges = provenance.get("densities", [None] * count)
@@ -53,12 +52,9 @@ class TrainingRange(NamedTuple):
                 low, high = ends[0] - _DENSER * abs(ends[0]), ends[1] + _DENSER * abs(ends[1])
                 if seen[0] < low - 1e-9 or seen[1] > high:
                     rho = seen[1] if seen[1] > high else round(seen[0], 50)
+                    (element,) = terms.sums.embeddings[k][0].labels
                     return (
-                        f"a {_embeddings(terms)[k].species} atom has the density {rho:.3g}, but "
+                        f"a {element} atom has the density {rho:.3g}, but "
                         f"the data of the fit had only {ends[0]:.3g} to {ends[1]:.3g}"
                     )
         return None
-
-
-def _embeddings(terms: Terms) -> list[Embedding]:
-    return [term for term in terms if isinstance(term, Embedding)]

@@ -152,7 +152,7 @@ def _report(
         parameter_table(potential, remarks, unit),
         error_table(errors, molecular, unit),
     ]
-    if any(frame_set.loss == "rrms" for frame_set in objective._parts):
+    if any(frame_set.loss.is_by_element("forces") for frame_set in objective._parts):
         frames = {p.name: p.references for p in objective._parts}
         frames |= {name: test_set[0] for name, test_set in setup.tests.items()}
         shares = {

@@ -9,14 +9,13 @@ import numpy as np
 from ase import Atoms, units
 
 from ase_pso.errors import InputError, finite, located, positive, unknown, whole
+from ase_pso.fitting.losses import LOSSES, Loss, Rows, Target
 from ase_pso.io.text import counted
 from ase_pso.references.frames import TARGETS, Reference, as_references, is_isolated
 from ase_pso.references.selection import excess_energies
 
 SCALES = {"energy": 0.01, "forces": 0.1, "stress": 1.0}
 RELATIVE_SCALE = 0.01
-_RELATIVE: dict[str | None, tuple[str, ...]] = {"relative": TARGETS, "rrms": ("forces",)}
-LOSSES = ("squared", "absolute", "huber", "relative", "rrms")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,30 +67,48 @@ class Part(NamedTuple):
     references: list[Reference]
     weight: float
     scales: dict[str, float]  # by target
-    loss: str
+    loss: Loss
     anchor: Reference | None  # the frame that energies are relative to
 
+    def rows(self, name: str, reference: Reference, total: float, plain: bool) -> Rows:
+        """Return the rows of one target of a frame. ``total`` is the weight of all such rows."""
+        atoms = reference.atoms
+        count = {"energy": 1, "forces": 3 * len(atoms), "stress": 6}[name]
+        if name not in reference.results:
+            return Rows(np.zeros(count), np.zeros(count), np.ones(count))
+        volume = atoms.cell.volume if name == "stress" else 0.0
+        value_r = reference.results[name] * {"energy": 1, "forces": -1, "stress": volume}[name]
+        if name == "energy" and self.anchor is not None:
+            value_r = value_r - self.anchor.results["energy"] * len(atoms) / len(self.anchor.atoms)
+        share = self.weight * reference.weight / total
+        return self.loss.rows(Target(name, reference, value_r, share, self.scales[name]), plain)
 
-def prepared(own: FrameSet, defaults: FrameSet, weights: Iterable[float] | None = None) -> Part:
-    references = as_references(own.frames)
-    loss = own.loss or defaults.loss
-    if loss not in LOSSES:
-        raise unknown("loss", loss, LOSSES)
-    anchor = anchor_of(references, own.reference)
-    temperature = defaults.boltzmann_K if own.boltzmann_K is None else own.boltzmann_K
+
+def prepared(
+    frame_set: FrameSet, defaults: FrameSet, weights: Iterable[float] | None = None
+) -> Part:
+    references = as_references(frame_set.frames)
+    chosen = frame_set.loss or defaults.loss
+    if not isinstance(chosen, str) or chosen not in LOSSES:
+        raise unknown("loss", chosen, LOSSES)
+    loss, default_loss = LOSSES[chosen], LOSSES.get(str(defaults.loss), Loss)
+    anchor = anchor_of(references, frame_set.reference)
+    temperature = defaults.boltzmann_K if frame_set.boltzmann_K is None else frame_set.boltzmann_K
     references = _weighted(references, weights, temperature)
-    wanted = defaults.targets if own.targets is None else own.targets
-    targets = _targets("forces" if wanted is None and loss == "rrms" else wanted, references)
+    wanted = defaults.targets if frame_set.targets is None else frame_set.targets
+    targets = _targets(loss.default_targets if wanted is None else wanted, references)
 
     # A relative error has no unit, so its scales and those of the other losses do not mix.
-    relative = _RELATIVE.get(loss, ())
-    inherited = defaults.scales if relative == _RELATIVE.get(defaults.loss, ()) else None
-    given = {**(inherited or {}), **(own.scales or {})}
+    relative = loss.relative_targets
+    inherited = defaults.scales if relative == default_loss.relative_targets else None
+    given = {**(inherited or {}), **(frame_set.scales or {})}
     for name in given.keys() - TARGETS:
         raise unknown("target", name, TARGETS)
     scales = SCALES | dict.fromkeys(relative, RELATIVE_SCALE) | given
     scales = {name: positive(scales[name], f"the {name} scale") for name in targets}
-    return Part(own.name, references, positive(own.weight, "the weight"), scales, loss, anchor)
+    return Part(
+        frame_set.name, references, positive(frame_set.weight, "the weight"), scales, loss, anchor
+    )
 
 
 def parts_of(frames: Any, defaults: FrameSet, weights: Iterable[float] | None) -> list[Part]:

@@ -10,7 +10,7 @@ from ase import Atoms
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError, finite, positive, unknown
 from ase_pso.potential.potential import Potential
-from ase_pso.units import GPA
+from ase_pso.properties.elasticity import elastic_column
 
 STRUCTURES = ("fcc", "bcc", "sc", "diamond", "rocksalt", "cesiumchloride", "zincblende", "fluorite")
 UNITS = {"a": "Å", "cohesive_energy": "eV/atom", "c11": "GPa", "c12": "GPa", "c44": "GPa"}
@@ -20,7 +20,7 @@ _STRAIN = 1e-4
 
 @dataclass(frozen=True)
 class Measured:
-    """A cubic crystal at 0 K, for ``Objective(extra=[...])``.
+    """Measured properties of a cubic crystal at 0 K, for ``Objective(extra=[...])``.
 
     Args:
         formula, structure: As ``ase.build.bulk`` takes them: "Cu", "fcc" or "NaCl", "rocksalt".
@@ -29,6 +29,13 @@ class Measured:
         c11, c12, c44: In GPa. The atoms relax inside the sheared cell.
         tolerances: By name, the error that adds 1 to the loss. By default 0.2% of ``a``, 1% of the
             cohesive energy and 5% of an elastic constant.
+
+    Example:
+        >>> from ase_pso import Measured, models
+        >>> copper = Measured("Cu", "fcc", a=3.61, cohesive_energy=3.5)
+        >>> predicted = copper.predicted(models.published("sutton-chen-copper"))
+        >>> round(predicted["a"], 1)
+        3.6
     """
 
     formula: str
@@ -73,47 +80,41 @@ class Measured:
 
     def __call__(self, potential: Potential) -> Floats:
         """Return the errors in units of their tolerances."""
-        found = self.predicted(potential)
+        predicted = self.predicted(potential)
         return np.array(
-            [(found[n] - value) / self._tolerance(n) for n, value in self.values.items()]
+            [(predicted[n] - value) / self._tolerance(n) for n, value in self.values.items()]
         )
 
     def predicted(self, potential: Potential) -> dict[str, float]:
         """Return what the potential gives for each of ``values``, within 15% of ``a``."""
         calculator, crystal = potential.calculator(skin=0.2, warn=False), self.crystal()
 
-        def strained(strain_33: Any, shift_n3: Any = 0.0) -> dict[str, Any]:
-            atoms, matrix = crystal.copy(), scale * (np.eye(3) + strain_33)
-            atoms.cell = crystal.cell @ matrix
-            atoms.positions = crystal.positions @ matrix + shift_n3
+        def results(atoms: Atoms) -> dict[str, Any]:
             calculator.calculate(atoms)
             return calculator.results
 
-        def slope(name: str, strain_33: Any, shift_n3: Any = 0.0) -> Floats:
-            ahead, behind = (
-                strained(h * strain_33, h * shift_n3)[name] for h in (_STRAIN, -_STRAIN)
-            )
-            return np.asarray((ahead - behind) / (2 * _STRAIN))
+        def scaled(scale: float) -> Atoms:
+            atoms = crystal.copy()
+            atoms.cell, atoms.positions = crystal.cell.array * scale, crystal.positions * scale
+            return atoms
 
         scale = 1.0
         for _ in range(20):  # Newton's method on the pressure
-            tension, stiffness = strained(0.0)["stress"][0], slope("stress", np.eye(3))[0]
-            step = np.clip(-tension / max(stiffness, 1e-9), -0.03, 0.03)
+            tension, ahead, behind = (
+                results(scaled(scale * (1 + h)))["stress"][0] for h in (0.0, _STRAIN, -_STRAIN)
+            )
+            step = np.clip(-tension / max((ahead - behind) / (2 * _STRAIN), 1e-9), -0.03, 0.03)
             before, scale = scale, float(np.clip(scale * (1 + step), 0.85, 1.15))
             if abs(scale - before) < 1e-7:
                 break
-        alone = calculator.energy_by_number[crystal.numbers].mean()
-        found = {
+        relaxed, alone = scaled(scale), calculator.energy_by_number[crystal.numbers].mean()
+        predicted = {
             "a": scale * self.a,
-            "cohesive_energy": alone - strained(0.0)["energy"] / len(crystal),
+            "cohesive_energy": alone - results(relaxed)["energy"] / len(crystal),
         }
         if self.c11 is not None or self.c12 is not None:
-            found["c11"], found["c12"] = slope("stress", np.diag([1.0, 0, 0]))[:2] / GPA
+            column = elastic_column(relaxed, results, 0, _STRAIN)
+            predicted["c11"], predicted["c12"] = column.constants[:2]
         if self.c44 is not None:
-            shear = np.array([[0, 0.5, 0], [0.5, 0, 0], [0, 0, 0]])
-            force_n3, shift_n3 = slope("forces", shear), np.zeros((len(crystal), 3))
-            if abs(force_n3).max() > 1e-6:  # by symmetry, the atoms give way along these forces
-                along = force_n3 / np.linalg.norm(force_n3)
-                shift_n3 = force_n3 / -(slope("forces", 0.0, along) * along).sum()
-            found["c44"] = slope("stress", shear, shift_n3)[5] / GPA
-        return {name: float(found[name]) for name in self.values}
+            predicted["c44"] = elastic_column(relaxed, results, 5, _STRAIN).constants[5]
+        return {name: float(predicted[name]) for name in self.values}

@@ -24,7 +24,7 @@ from ase_pso.fitting.space import Space
 from ase_pso.potential.formulas.forms import check_size
 from ase_pso.potential.model import Model, require_model
 from ase_pso.potential.potential import Potential
-from ase_pso.potential.terms.term import OWN, Function
+from ase_pso.potential.terms.function import BONDED, Function
 from ase_pso.references.comparison import Comparison
 from ase_pso.references.frames import TARGETS, Reference, data_hash
 from ase_pso.runtime.driver import digest
@@ -37,7 +37,7 @@ _COARSE_WORK, _COARSE_FRAMES, _COARSE_DATA = 8_000, 2, 30
 
 
 class Objective:
-    """The loss Σ (RMSE / scale)² of a model on reference frames, over the chosen targets.
+    """The objective of a fit: Σ (RMSE / scale)² of a model on reference frames, over its targets.
 
     Args:
         frames: Atoms with results, as ``read_references`` gives, or with a calculator; or
@@ -61,6 +61,17 @@ class Objective:
         names: The free parameters.
         model: With the cutoff that periodic data needed, if it had none.
         spread: "particles" or "frames".
+
+    Example:
+        >>> from ase import Atoms
+        >>> from ase.calculators.lj import LennardJones
+        >>> from ase_pso import Objective, models
+        >>> dimers = [Atoms("Ar2", [(0, 0, 0), (0, 0, r)]) for r in (3.2, 3.5, 3.8, 4.2, 5.0)]
+        >>> for atoms in dimers:
+        ...     atoms.calc = LennardJones(sigma=3.4, epsilon=0.01, rc=100)
+        >>> objective = Objective(models.lennard_jones("Ar"), dimers)
+        >>> round(objective({"epsilon": 0.01, "sigma": 3.4}), 9)
+        0.0
     """
 
     def __init__(
@@ -249,7 +260,7 @@ class Objective:
 
     @property
     def _shortest_distances(self) -> dict[str, float]:
-        found, real = self._dataset.shortest.items(), set(self.model.species)
+        found, real = self._dataset.shortest.items(), self.model.terms.types.keys()
         return {"-".join(group): round(r, 4) for group, r in found if set(group) <= real}
 
     @cached_property
@@ -259,7 +270,10 @@ class Objective:
     def _identity(self) -> dict[str, str]:
         """Return hashes by which a restart file recognises its own fit."""
         loss = [
-            [[p.weight, p.scales, p.loss, p.anchor and data_hash([p.anchor])] for p in self._parts],
+            [
+                [p.weight, p.scales, p.loss.name, p.anchor and data_hash([p.anchor])]
+                for p in self._parts
+            ],
             [reference.weight for reference in self._references],
             self._given_priors,
             *([self._free_atoms] if self._free_atoms else []),
@@ -269,7 +283,7 @@ class Objective:
         return {"data set": self._data_hash, "model": digest(model), "loss": digest(loss)}
 
     def _scales_of(self, function: Function) -> dict[str, float]:
-        key = (function.labels[:2], bool(function.arms))
+        key = (function.labels[:2], bool(function.neighbors))
         if key not in self._distances:
             self._distances[key] = neighbour_distance(self._dataset, self.model.terms, function)
         return {"r0": self._distances[key], "e0": self._energy_scale}
@@ -309,7 +323,7 @@ class Objective:
             messages.append("every parameter is fixed or tied, so there is nothing to search")
         for group, reach in self.model.terms.reach.items():
             least = self._dataset.shortest.get(group)
-            group = (group[0], group[1].lstrip(OWN))
+            group = (group[0], group[1].lstrip(BONDED))
             if least is None:
                 messages.append(f"the data have no {'–'.join(group)} pair within the cutoff")
             elif least > 0.75 * reach:

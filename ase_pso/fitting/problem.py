@@ -14,7 +14,6 @@ from ase_pso.fitting.jacobian.assembly import Jacobian
 from ase_pso.fitting.jacobian.dataset import Block, Dataset
 from ase_pso.fitting.jacobian.fixed import Results
 from ase_pso.fitting.jacobian.partition import AddBlocks, Partition
-from ase_pso.fitting.losses import reweighted
 from ase_pso.fitting.space import Space
 from ase_pso.kernels.jacobian.columns import Columns
 from ase_pso.kernels.jacobian.least_squares import add_normal_equations, bounded_steps
@@ -303,13 +302,13 @@ class Problem:
         for name, column in zip(TARGETS, out, strict=False):
             if name in block.rows:
                 column_bcr, rows = column.reshape(*column.shape[:2], -1), block.rows[name]
-                if block.loss == "squared" or (block.loss == "rrms" and name != "forces"):
+                if block.loss.is_squared(name):
                     add_normal_equations(column_bcr, values_bv, linear, *rows[:2], gram_bcc)
                     continue
                 with np.errstate(all="ignore"):
                     parts = column_bcr[:, 1 : 1 + linear] * values_bv[:, :linear, None]
                     difference_br = column_bcr[:, 0] + parts.sum(axis=1) - rows.target_r
-                    residual_br, weight_br, loss_b = reweighted(block.loss, difference_br, rows)
+                    residual_br, weight_br, loss_b = block.loss.reweighted(difference_br, rows)
                     column_bcr *= weight_br[:, None]
                     column_bcr[:, 0], loss_b = residual_br, loss_b + gram_bcc[:, 0, 0]
                 _add_squares(column_bcr, values_bv, 0, gram_bcc)

@@ -14,11 +14,13 @@ from ase.calculators.calculator import CalculationFailed
 from ase_pso.arrays import Floats
 from ase_pso.fitting.frame_sets import Part
 from ase_pso.fitting.jacobian.dataset import Dataset
+from ase_pso.fitting.losses import Hinge
 from ase_pso.fitting.objective import Objective
 from ase_pso.fitting.optimizers.polish import levenberg_marquardt
 from ase_pso.fitting.problem import Problem
 from ase_pso.references.frames import Reference
 from ase_pso.structure.neighbor_list import NeighborList, lengths
+from ase_pso.structure.topology import Topology
 from ase_pso.units import WALL
 
 PRICE = 0.1  # the share by which the loss may rise for it
@@ -27,6 +29,8 @@ _RISE = 0.02  # eV that a repair asks of each step, so that it ends safely on th
 
 
 class RepulsionCheck:
+    """The check that a fit stays repulsive at short distances, and the repair if not."""
+
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._paths = dict(self._pushed(objective))
@@ -35,11 +39,11 @@ class RepulsionCheck:
     def _pushed(objective: Objective) -> Iterator[tuple[str, list[Atoms]]]:
         terms = objective.model.terms
         for group, index in objective._dataset.closest_frame.items():
-            if set(group) <= set(terms.species):
+            if set(group) <= terms.types.keys():
                 atoms = objective._references[index].atoms
-                topology = NeighborList(terms, atoms)
-                pairs, owner_n = topology.groups[group], topology.owners()
-                vector_p3 = pairs.vectors(topology.x_n3, topology.cell)
+                topology = Topology.of(terms, atoms)
+                pairs, owner_n = NeighborList(terms, topology).groups[group], topology.owners
+                vector_p3 = pairs.vectors(topology.positions, topology.cell)
                 p = lengths(vector_p3).argmin()
                 ends = [owner_n == owner_n[own[p]] for own in (pairs.i_p, pairs.j_p)]
                 push_n3 = np.outer(ends[0] * 1.0 - ends[1], vector_p3[p] / 2)
@@ -76,7 +80,7 @@ class RepulsionCheck:
                     [_probe(after, _RISE)],
                     stiffness * loss,
                     {"energy": _RISE / len(after)},
-                    "hinge",
+                    Hinge(),
                     _probe(before, 0.0),
                 )
                 for pair, count in holes.items()

@@ -13,7 +13,8 @@ from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.model import Model
 from ase_pso.potential.terms import Cutoff
 from ase_pso.potential.terms.collection import Group, Terms, group_of
-from ase_pso.potential.terms.term import Function, Term
+from ase_pso.potential.terms.function import Function
+from ase_pso.potential.terms.term import Term
 from ase_pso.references.frames import Reference
 from ase_pso.references.selection import by_composition
 from ase_pso.structure.neighbor_list import lengths, pairs_within, periodic_cell
@@ -42,7 +43,7 @@ def composition_fit(
 
 def neighbour_distance(dataset: Dataset, terms: Terms, function: Function) -> float:
     """Return r0, the typical distance to the nearest neighbour, among a function's species."""
-    groups = [group_of(arm) for arm in function.arms[:1]]
+    groups = [group_of(arm) for arm in function.neighbors[:1]]
     groups = groups or [group for group in terms.reach if function.labels[0] in group]
     distances = dataset.nearest_distances(groups)
     if len(distances):
@@ -93,7 +94,9 @@ def with_reach(model: Model, references: Sequence[Reference]) -> Model:
         if not any(parameters[name].free for name in radius.names):
             return replace(cutoff, limit=given)
         arms = {
-            group_of(tuple(map(terms.element, arm))) for f in term.functions() for arm in f.arms
+            group_of(tuple(map(terms.element, arm)))
+            for f in term.functions()
+            for arm in f.neighbors
         }
         bond = max(bonds.get(arm, _covalent(arm)) for arm in arms)
         return replace(cutoff, limit=math.ceil(10 * max(2 * bond, given)) / 10)

@@ -10,7 +10,7 @@ from ase_pso.fitting.jacobian.linearity import find_linear
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.model import Model
 from ase_pso.potential.parameters import Parameter, margin
-from ase_pso.potential.terms.term import Function
+from ase_pso.potential.terms.function import Function
 
 SLACK = 1e-9  # by which a constraint may be missed through rounding
 

@@ -75,16 +75,16 @@ def random_cluster(
         raise InputError("a charge in the formula would not reach the calculator; set it there")
     width = 2 * max(np.ptp(part.positions, axis=0).max() for part in parts)
     terms = calculator.terms if isinstance(calculator, PotentialCalculator) else None
-    flexible = {m.centre for m in terms.molecules if terms.bends(m)} if terms else set()
+    flexible = [sorted(m.elements) for m in terms.molecules if terms.bends(m)] if terms else []
     atoms, bonds = Atoms(), list[tuple[int, int]]()
     for k, part in enumerate(parts):  # in a row for now, so that the molecules can be told apart
-        if not flexible & set(part.symbols):
+        if sorted(part.symbols) not in flexible:
             bonds += combinations(range(len(atoms), len(atoms) + len(part)), 2)
         atoms += Atoms(part.numbers, part.positions + np.array([k * (width + 5), 0, 0]))
     if terms:
         loose = {part.symbols[0] for part in parts if len(part) == 1}
         for molecule in terms.molecules:
-            if molecule.centre in loose:
+            if molecule.ends[0] in loose:
                 raise InputError(
                     f"the potential has {molecule.centre} in molecules only; "
                     "put those in brackets, as in I(H2O)6"

@@ -1,6 +1,7 @@
 """From the user's Atoms to a landscape, with every refusal that can be made beforehand."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterable
 from itertools import combinations_with_replacement
 
@@ -13,8 +14,9 @@ from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.errors import InputError, SearchWarning
 from ase_pso.hopping.landscape import CalculatorLandscape, CompiledLandscape, Landscape
 from ase_pso.potential.terms.collection import Terms
-from ase_pso.structure.neighbor_list import NeighborList, lengths, periodic_cell
-from ase_pso.structure.rigid_bodies import Bodies, checked_molecules, constrained_molecules
+from ase_pso.structure.neighbor_list import lengths, periodic_cell
+from ase_pso.structure.rigid_bodies import Bodies, constrained_molecules
+from ase_pso.structure.topology import Topology, checked_groups
 
 # The array that numbers the rigid molecules, because extended XYZ cannot hold their constraints.
 MOLECULE_KEY = "rigid_molecule"
@@ -36,7 +38,7 @@ def prepare(
     if calculator is None or isinstance(calculator, SinglePointCalculator):
         raise InputError("the atoms have no calculator; set atoms.calc")
 
-    named = checked_molecules(() if rigid is None else rigid, len(atoms))
+    named = checked_groups(() if rigid is None else rigid, len(atoms))
     start = atoms.copy()
     start.calc = calculator
     if rigid is None and MOLECULE_KEY in atoms.arrays:
@@ -45,14 +47,15 @@ def prepare(
     flexible: list[list[int]] = []
     ours = type(calculator) is PotentialCalculator
     if ours:
-        topology = NeighborList(calculator.terms, atoms)
+        refuse_atom_types(calculator.terms, "a search")
+        topology = Topology.of(calculator.terms, atoms)
         members = topology.members
-        _require_terms(calculator.terms, atoms)
+        _require_terms(calculator.terms, topology)
         for molecule in calculator.terms.molecules:
-            rows = members[molecule.centre].tolist()
+            rows = members[molecule.formula].tolist()
             (flexible if calculator.terms.bends(molecule) else named).extend(rows)
             if molecule.shape is not None:
-                give_shape(start.positions, members[molecule.centre], *molecule.shape)
+                give_shape(start.positions, members[molecule.formula], *molecule.shape)
     molecules: list[set[int]] = []
     for molecule in sorted(map(set, named + constrained_molecules(atoms)), key=len, reverse=True):
         touched = [other for other in molecules if other & molecule]
@@ -81,21 +84,29 @@ def prepare(
     return landscape, start
 
 
-def _require_terms(terms: Terms, atoms: Atoms) -> None:
-    """Refuse parts of the cluster that would pass through each other."""
-    parts = {symbol: (symbol, {symbol}) for symbol in sorted(atoms.symbols.species())}
-    for molecule in terms.molecules:
-        if parts.pop(molecule.ligand, None):
-            name = f"{molecule.centre}{molecule.ligand}{molecule.count}"
-            parts[molecule.centre] = (name, molecule.labels())
-    for a, b in combinations_with_replacement(parts, 2):
-        (first, own), (second, other) = parts[a], parts[b]
-        joined = any(
-            {x, y} <= own | other and {x, y} & own and {x, y} & other for x, y in terms.reach
+def refuse_atom_types(terms: Terms, purpose: str) -> None:
+    """Refuse types that only an array tells apart, where structures are built or compared."""
+    if terms.sums.atom_types:
+        raise InputError(
+            f"{purpose} cannot take an AtomType, such as {terms.sums.atom_types[0].name}; "
+            "only the types of a Molecule"
         )
-        if not joined and (a != b or atoms.symbols.count(a) > 1):
-            hint = "; add one, as in potential + models.tip4p()" if first == second == "OH2" else ""
-            raise InputError(f"the potential has no term between {first} and {second}{hint}")
+
+
+def _require_terms(terms: Terms, topology: Topology) -> None:
+    """Refuse atoms and molecules of the cluster that would pass through each other."""
+    is_loose = np.bincount(topology.owners)[topology.owners] == 1
+    counts = Counter(np.array(topology.types)[is_loose].tolist())
+    labels = {name: {name} for name in counts}
+    for molecule in terms.molecules:
+        if count := len(topology.members[molecule.formula]):
+            counts[molecule.formula], labels[molecule.formula] = count, molecule.labels()
+    for a, b in combinations_with_replacement(sorted(counts), 2):
+        ends = (labels[a], labels[b]), (labels[b], labels[a])
+        joined = any(x in first and y in second for x, y in terms.reach for first, second in ends)
+        if not joined and (a != b or counts[a] > 1):
+            hint = "; add one, as in potential + models.tip4p()" if a == b == "OH2" else ""
+            raise InputError(f"the potential has no term between {a} and {b}{hint}")
 
 
 def give_shape(x_n3: Floats, members: Ints, bond: float, angle: float) -> None:

@@ -12,7 +12,7 @@ from ase_pso.errors import InputError
 from ase_pso.kernels.forces.evaluation import System, evaluate
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms import Term
-from ase_pso.structure.neighbor_list import NeighborList
+from ase_pso.structure.topology import Topology
 from ase_pso.units import GPA
 
 
@@ -37,9 +37,9 @@ class Box:
         self.terms = potential.terms.at(potential.values)
         if not holds_molecules(self.terms, atoms.cell.array):
             raise InputError("the cell is too thin or too skewed for its molecules; repeat it")
-        topology = NeighborList(self.terms, atoms, only_molecules=True)
-        self.atoms, self.members = topology.labelled(atoms), topology.members
-        self.part_n = np.unique(topology.owners(), return_inverse=True)[1]
+        topology = Topology.of(self.terms, atoms)
+        self.atoms, self.topology = topology.labelled(atoms), topology
+        self.part_n = np.unique(topology.owners, return_inverse=True)[1]
         self._parts, self._volume = self.part_n.max() + 1, atoms.cell.volume
         self._field, self._spare = ForceField(self.terms, potential.values), SPARE
         self._lay_out(atoms.positions, np.zeros((len(atoms), 3)))

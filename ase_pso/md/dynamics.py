@@ -54,12 +54,10 @@ class Dynamics:
         self._spacing = (atoms.cell.volume / len(atoms)) ** (1 / 3)
         reach = max(potential.terms.at(potential.values).reach.values())
         self.box = box = Box(potential, atoms, max(0.1 * reach, 0.25 * min(self._spacing, 4.0)))
-        rigid: list[list[int]] = []
+        rigid = box.topology.rigid_groups
         for molecule in box.terms.molecules:
-            if not box.terms.bends(molecule):
-                rigid += box.members[molecule.centre].tolist()
-                if molecule.shape is not None:
-                    give_shape(box.x_n3, box.members[molecule.centre], *molecule.shape)
+            if molecule.shape is not None and not box.terms.bends(molecule):
+                give_shape(box.x_n3, box.topology.members[molecule.formula], *molecule.shape)
         if not true_masses:
             box.atoms.set_masses(np.full(len(atoms), atoms.get_masses().mean()))
         self.bodies = bodies = Bodies(box.atoms, rigid)

@@ -18,7 +18,8 @@ from ase_pso.md.box import require_bulk
 from ase_pso.md.distribution import Distribution, check_reach, pair_names
 from ase_pso.md.samples import Estimate, averaged
 from ase_pso.potential.terms.collection import Terms
-from ase_pso.structure.neighbor_list import NeighborList, periodic_cell
+from ase_pso.structure.neighbor_list import periodic_cell
+from ase_pso.structure.topology import Topology
 from ase_pso.units import GPA
 
 _BIN = 0.05  # Å
@@ -44,6 +45,12 @@ class State:
         r, edges: The middles and the edges of the bins of g(r).
         rdf: By pair, the target and its error, which is zero where it is not known.
         pressure: Likewise, or None.
+
+    Example:
+        >>> from ase_pso import State, liquid_box
+        >>> state = State(liquid_box("Ar32", 1.4, rng=1), 90)
+        >>> len(state.atoms), state.temperature_K
+        (32, 90.0)
     """
 
     def __init__(
@@ -148,19 +155,19 @@ class State:
     def check(self, terms: Terms) -> None:
         """Refuse a start or a reference that the potential cannot describe."""
         with located(self.name):
-            NeighborList(terms, self.atoms, only_molecules=True)
+            Topology.of(terms, self.atoms)
         # The first frame says which atoms belong together, so a proton may stray for a moment.
         kept = None
         for place, atoms in self._frames if terms.molecules else ():
             with located(place):
                 if kept is None:
-                    kept = NeighborList(terms, atoms, only_molecules=True).labelled(atoms)
+                    kept = Topology.of(terms, atoms).labelled(atoms)
                 kept.positions = atoms.positions
-                NeighborList(terms, kept, only_molecules=True)
+                Topology.of(terms, kept)
 
     def labelled(self, terms: Terms) -> Atoms:
         """Return a copy of the start whose molecules will last, wherever its atoms move."""
-        return NeighborList(terms, self.atoms, only_molecules=True).labelled(self.atoms)
+        return Topology.of(terms, self.atoms).labelled(self.atoms)
 
     def shortest(self, terms: Terms) -> float:
         """Return the distance from which g(r) counts: for HF the paper's 1.1 Å."""

@@ -7,7 +7,7 @@ from ase.data import atomic_numbers, covalent_radii
 
 from ase_pso.errors import InputError, positive
 from ase_pso.potential.model import Model, require_model
-from ase_pso.potential.terms import Cutoff, Embedding, Pair, Term
+from ase_pso.potential.terms import Cutoff, Embedding, Pair, PairBasis, Term
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.units import COULOMB
 
@@ -46,9 +46,13 @@ def with_zbl(model: Model, inner: float | None = None, outer: float | None = Non
         t = f"min(max(({distance})/{high - low!r}, 0), 1)"
         return f"({formula})*{t}**3*(10 + {t}*(6*{t} - 15))"
 
+    if terms.has_types:
+        raise InputError("a ZBL core is by element, and cannot be added to terms with atom types")
     changed: list[Term] = []
     for term in terms:
-        if isinstance(term, Pair) and not terms.hosts.keys() & set(term.species):
+        if isinstance(term, PairBasis) and terms.hosts.keys().isdisjoint(term.species):
+            term = replace(term, basis=faded(term.basis, *term.species))
+        elif isinstance(term, Pair) and not terms.hosts.keys() & set(term.species):
             term = replace(term, formula=faded(term.formula, *term.species))
         elif isinstance(term, Embedding):
             own = {s: faded(psi, term.species, s) for s, psi in term.densities.items()}

@@ -12,9 +12,9 @@ from ase_pso.errors import InputError
 from ase_pso.potential.parameters import Parameter, Parameters
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms import Cutoff, Term
+from ase_pso.potential.terms.addition import added
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.potential.terms.cutoff import as_cutoff
-from ase_pso.potential.terms.sums import added
 
 
 class Model:
@@ -28,6 +28,13 @@ class Model:
             interaction energies, where zero is zero.
 
     Where terms have no cutoff and the data are periodic, a fit chooses one from the data.
+
+    Example:
+        >>> from ase_pso import Model, Pair, Parameter
+        >>> pair = Pair(("Ar", "Ar"), "A/r**12 - C/r**6")
+        >>> model = Model([pair], [Parameter("A"), Parameter("C")])
+        >>> model.with_parameters(A=1e5, C=64).potential()
+        <Potential custom for Ar: A=100000, C=64>
     """
 
     def __init__(

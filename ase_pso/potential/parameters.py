@@ -9,13 +9,20 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
+from itertools import count
 from typing import Any
 
-from ase_pso.errors import InputError, finite, located, unknown
+from ase_pso.errors import InputError, finite, located, unknown, whole
 from ase_pso.potential.formulas.formula import RESERVED, Formula
 
 VARIABLES = ("r", "rho")
 DATA_SCALES = ("r0", "e0")
+MAX_VECTOR = 1000
+
+
+def component_names(name: str, size: int) -> list[str]:
+    """Return the names of the parameters that make up a vector."""
+    return [f"{name}_{k}" for k in range(size)]
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,12 @@ class Parameter:
         tie: A formula of other parameters that gives the value.
         integer: Allow whole numbers only.
         log: Search the logarithm.
+
+    Example:
+        >>> from ase_pso import Parameter
+        >>> depth = Parameter("D", unit="eV", bounds=(0, None))
+        >>> depth.free, depth.updated(0.3).free
+        (True, False)
     """
 
     name: str
@@ -65,6 +78,15 @@ class Parameter:
             self._check_bounds()
             self._check_range()
             self._check_value()
+
+    @classmethod
+    def vector(cls, name: str, size: int, **settings: Any) -> list[Parameter]:
+        """Return the components ``name_0``, ``name_1`` and so on, all with the same settings.
+
+        ``Model.with_parameters`` takes one setting for the whole vector, or a list of them.
+        """
+        size = whole(size, "the size of a vector", most=MAX_VECTOR)
+        return [cls(component, **settings) for component in component_names(name, size)]
 
     def _check_bounds(self) -> None:
         ends = zip(_two(self.bounds, "bounds"), (-math.inf, math.inf), strict=True)
@@ -217,12 +239,25 @@ class Parameters(Mapping[str, Parameter]):
 
     def updated(self, settings: Mapping[str, Any]) -> Parameters:
         """Return a copy with ``Parameter.updated`` applied to the named parameters."""
+        settings = self._by_component(settings)
         self.check_names(settings)
         return Parameters(
             (p.updated(settings[name]) if name in settings else p for name, p in self.items()),
             self.constraints,
             self.penalties,
         )
+
+    def _by_component(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Give each component of a vector the setting of the whole, or its own from a list."""
+        spread: dict[str, Any] = {}
+        for name, setting in settings.items():
+            size = 0 if name in self else next(k for k in count() if f"{name}_{k}" not in self)
+            is_list = not isinstance(setting, str | Mapping) and hasattr(setting, "__len__")
+            if size and is_list and len(setting) != size:
+                raise InputError(f"{name} has {size} components, but {len(setting)} are given")
+            each = setting if size and is_list else [setting] * size
+            spread |= dict(zip(component_names(name, size), each, strict=True)) or {name: setting}
+        return spread
 
     def extended(
         self,

@@ -19,8 +19,8 @@ from ase_pso.io.files import PathLike, parse_versioned, read_text, write_once
 from ase_pso.io.text import html_table
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.parameters import Parameter, Parameters
+from ase_pso.potential.terms.addition import added
 from ase_pso.potential.terms.collection import Terms, term_from_dict
-from ase_pso.potential.terms.sums import added
 
 FORMAT_VERSION = 1
 UNITS = {"energy": "eV", "length": "Å"}
@@ -39,7 +39,15 @@ _SECTIONS = {
 
 
 class Potential:
-    """Terms with values. It never changes; get one from a fit, a Model or ``read_potential``."""
+    """Terms with values. It never changes; get one from a fit, a Model or ``read_potential``.
+
+    Example:
+        >>> from ase_pso import models, read_potential
+        >>> potential = models.lennard_jones("Ar", epsilon=0.01, sigma=3.4).potential()
+        >>> potential.write("argon.json")
+        >>> read_potential("argon.json").values["sigma"]
+        3.4
+    """
 
     def __init__(
         self,

@@ -13,14 +13,13 @@ from ase.eos import EquationOfState
 from ase.optimize import LBFGS
 from ase.parallel import DummyMPI
 from ase.phonons import Phonons
-from ase.stress import voigt_6_to_full_3x3_strain
 from scipy.optimize import minimize, minimize_scalar
 
 from ase_pso.arrays import Floats
 from ase_pso.hopping.minimum import HBAR, THZ
 from ase_pso.properties.dimers import main_well
+from ase_pso.properties.elasticity import elastic_column
 from ase_pso.structure.neighbor_list import lengths
-from ase_pso.units import GPA
 
 # The lattice constant over the nearest-neighbour distance.
 ELEMENTAL = {"fcc": 2**0.5, "bcc": 2 / 3**0.5, "hcp": 1.0, "diamond": 4 / 3**0.5}
@@ -92,11 +91,11 @@ class Crystal:
             a, ratio = minimize(lambda x: energy(*x), [a, ratio], bounds=bounds, options=options).x
         return cls(formula, phase, calculator, float(a), float(ratio))
 
-    def _relaxed(self, atoms: Atoms, fmax: float = 1e-3) -> Atoms | None:
+    def _relaxed(self, atoms: Atoms) -> Atoms | None:
         """Return the atoms at rest in their cell, or None if they do not come to rest nearby."""
         atoms.calc, before = self.calculator, atoms.get_positions()
         try:
-            converged = LBFGS(atoms, logfile=None, maxstep=0.05 * self.a).run(fmax, steps=300)
+            converged = LBFGS(atoms, logfile=None, maxstep=0.05 * self.a).run(1e-3, steps=300)
         except CalculationFailed:
             return None
         return atoms if converged and abs(atoms.positions - before).max() < 0.4 * self.a else None
@@ -116,15 +115,19 @@ class Crystal:
 
     def elastic_constants(self) -> Floats | None:
         """Return the 6 × 6 matrix in GPa, with the atoms relaxed inside the cell."""
+
+        def results(atoms: Atoms) -> dict[str, Any]:
+            atoms.calc = self.calculator
+            return {"forces": atoms.get_forces(), "stress": atoms.get_stress()}
+
         columns = np.zeros((6, 6))
         for k in (0, 2, 3, 5) if self.phase == "hcp" else (0, 3):
-            for sign in (1, -1):
-                atoms = self.atoms.copy()
-                strain = voigt_6_to_full_3x3_strain(sign * _STRAIN * np.eye(6)[k])
-                atoms.set_cell(atoms.cell @ strain, scale_atoms=True)
-                if self._relaxed(atoms, 1e-7) is None:
-                    return None
-                columns[k] += sign * atoms.get_stress() / (2 * _STRAIN * GPA)
+            try:
+                columns[k], is_stable = elastic_column(self.atoms, results, k, _STRAIN)
+            except CalculationFailed:
+                return None
+            if not is_stable:
+                return None
         (c11, c12, c13), c44 = columns[0, :3], columns[3, 3]
         c33, c66 = (columns[2, 2], columns[5, 5]) if self.phase == "hcp" else (c11, c44)
         matrix = np.diag([0, 0, 0, c44, c44, c66])

@@ -74,7 +74,11 @@ def approaches(potential: Potential) -> Iterator[Approach]:
 
 
 def minima_of(energy: Floats, depth: float = _RIPPLE) -> list[int]:
-    """Return the local minima of a curve that rises by ``depth`` on both sides before it falls."""
+    """Return the local minima of a curve that rises by ``depth`` on both sides before it falls.
+
+    These are the peaks of that prominence which ``scipy.signal.find_peaks`` finds in −energy, but
+    importing it would add more than half a second to every fit.
+    """
     y, found = np.nan_to_num(energy, neginf=-1e30).clip(-1e30, 1e30), []
     for k in np.flatnonzero((y[1:-1] < y[:-2]) & (y[1:-1] <= y[2:])) + 1:
         sides = (side[np.logical_and.accumulate(side >= y[k])] for side in (y[k::-1], y[k:]))

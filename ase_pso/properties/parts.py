@@ -1,5 +1,6 @@
 """The atoms and molecules that a potential is for."""
 
+from collections import Counter
 from collections.abc import Iterator
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -30,8 +31,8 @@ def _molecule(molecule: Molecule) -> Part:
     # This loads much of SciPy, which the report on a fit without molecules need not wait for.
     from ase_pso.hopping.building import known_molecules, parts_of
 
-    counts = {molecule.centre: 1, molecule.ligand: molecule.count}
-    plain = Atoms([molecule.centre] + [molecule.ligand] * molecule.count)
+    counts = dict(Counter(molecule.elements))
+    plain = Atoms(molecule.elements)
     known = [name for name in known_molecules(counts) if len(name) <= 6]  # not a spin state
     if known:
         (atoms,) = parts_of(f"({known[0]})")
@@ -50,7 +51,14 @@ def _molecule(molecule: Molecule) -> Part:
 def parts_in(terms: Terms) -> list[Part]:
     molecules = list(map(_molecule, terms.molecules))
     bound = {label for part in molecules for label in part.labels}
-    return [Part(s, s, Atoms(s), {s}) for s in terms.species if s not in bound] + molecules
+    singles = []
+    for name, element in terms.types.items():
+        if name not in bound:
+            atom = Atoms(element)
+            if terms.sums.atom_types:  # wide enough for the name of any atom that is added to it
+                atom.arrays["atom_type"] = np.array([name], dtype=np.array([*terms.types]).dtype)
+            singles.append(Part(name, name if name == element else None, atom, {name}))
+    return singles + molecules
 
 
 def interact(terms: Terms, first: Part, second: Part) -> bool:

@@ -13,6 +13,7 @@ from ase_pso.arrays import Floats
 from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.calculators.external import CheckedCalculator
 from ase_pso.errors import InputError, finite, positive, unknown, whole
+from ase_pso.hopping.preparation import refuse_atom_types
 from ase_pso.md.dynamics import UnstableError
 from ase_pso.models.naming import bond_length
 from ase_pso.potential.model import Model, as_potential
@@ -74,6 +75,7 @@ def validate(
         threads, comm: They divide the runs of the Z method; see ParticleSwarm.
     """
     own = as_potential(potential)
+    refuse_atom_types(own.terms, "a validation")
     if crystal is not None and crystal not in ELEMENTAL | BINARY:
         raise unknown("crystal structure", crystal, ELEMENTAL | BINARY)
     whole(atoms, "the number of atoms", 32, limits.VALIDATION_ATOMS)

@@ -10,9 +10,8 @@ from ase_pso.calculators.evaluators.plain import Evaluator
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.kernels.forces.evaluation import evaluate
 from ase_pso.potential.potential import Potential
-from ase_pso.potential.terms import Embedding
 from ase_pso.potential.terms.collection import group_of
-from ase_pso.potential.terms.term import Function
+from ase_pso.potential.terms.function import Function
 from ase_pso.references.frames import Reference
 from ase_pso.structure.neighbor_list import lengths
 
@@ -43,30 +42,30 @@ def coverage(
     field = ForceField(terms, values)
     seen: list[list[Floats]] = [[] for _ in terms.functions]
     extremes = np.tile([np.inf, -np.inf], (len(seen), 1))
-    own_functions = [term.functions() for term in terms]
+    densities_of = {id(energy): densities for energy, densities in terms.sums.embeddings}
     stride = 1 + sum(len(reference.atoms) for reference in references) // 5000
     for k, reference in enumerate(references):
         atoms = reference.atoms
-        system = Evaluator(field, atoms, skin=0.0).system
+        evaluator = Evaluator(field, atoms, skin=0.0)
+        system = evaluator.system
         evaluate(system, False, False)  # places the ghosts
         x_n3 = system.x_n3
         r_p = lengths(x_n3[system.j_p] - x_n3[system.i_p] + system.images[system.image_p])
         pairs = {group: slice(*system.groups[g]) for g, group in enumerate(field.groups)}
         arguments = []
-        for term, functions in zip(terms, own_functions, strict=True):
-            for function in functions:
-                if function.arms:
-                    arguments.append(r_p[pairs[group_of(function.arms[0])]])
-                elif isinstance(term, Embedding):
-                    rho_n = np.zeros(len(atoms))
-                    for density in functions[1:]:
-                        chosen = pairs[group_of(density.labels)]
-                        psi_p = curve(density, values, r_p[chosen])
-                        for end_p in (system.i_p, system.j_p):
-                            rho_n += np.bincount(end_p[chosen], psi_p, len(atoms))
-                    arguments.append(rho_n[atoms.symbols == term.species])
-                else:
-                    arguments.append(np.zeros(0))
+        for function in terms.functions:
+            if function.neighbors:
+                arguments.append(r_p[pairs[group_of(function.neighbors[0])]])
+            elif id(function) in densities_of:
+                rho_n = np.zeros(len(atoms))
+                for density in densities_of[id(function)]:
+                    chosen = pairs[group_of(density.labels)]
+                    psi_p = curve(density, values, r_p[chosen])
+                    for end_p in (system.i_p, system.j_p):
+                        rho_n += np.bincount(end_p[chosen], psi_p, len(atoms))
+                arguments.append(rho_n[evaluator.topology.has(function.labels[0])])
+            else:
+                arguments.append(np.zeros(0))
         for kept, ends, argument in zip(seen, extremes, arguments, strict=True):
             if len(argument):
                 kept.append(argument[k % stride :: stride].copy())
@@ -80,7 +79,7 @@ def bond_angles(
 ) -> Floats:
     """Return a sample of the angles, in degrees, between the nearest arms of a function."""
     field, found = ForceField(potential.terms.at(potential.values), potential.values), [np.zeros(0)]
-    lists = [list(field.terms.arms).index(arm) for arm in function.arms]
+    lists = [list(field.terms.angular_reach).index(arm) for arm in function.neighbors]
     for reference in references[:: 1 + len(references) // 200]:
         layout = Evaluator(field, reference.atoms, skin=0.0)
         layout.evaluate(False, False)  # lists the arms

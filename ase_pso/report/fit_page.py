@@ -196,7 +196,7 @@ class FitReport:
 
     def _methods(self) -> str:
         potential, objective, optimizer = self._potential, self._objective, self._optimizer
-        losses = " and ".join(dict.fromkeys(frame_set.loss for frame_set in objective._parts))
+        losses = " and ".join(dict.fromkeys(frame_set.loss.name for frame_set in objective._parts))
         sentences = [
             f"The model {potential.name} ({cutoff_text(potential.terms)}) was fitted with ase-pso "
             f"to the {' and '.join(objective.targets)} of "
@@ -213,7 +213,7 @@ class FitReport:
 
     def _sources(self) -> Sequence[str]:
         citations = sources.model_sources(self._potential.name) + _search_of(self._optimizer)[1]
-        if any(frame_set.loss == "rrms" for frame_set in self._objective._parts):
+        if any(frame_set.loss.is_by_element("forces") for frame_set in self._objective._parts):
             citations.append(sources.DUBOIS)
         return [*citations, sources.ASE]
 

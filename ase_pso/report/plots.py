@@ -10,7 +10,7 @@ import numpy as np
 
 from ase_pso.arrays import Floats
 from ase_pso.potential.potential import Potential
-from ase_pso.potential.terms.term import Function
+from ase_pso.potential.terms.function import Function
 from ase_pso.properties.results import Curve
 from ase_pso.references.comparison import Comparison
 from ase_pso.references.coverage import bond_angles, coverage, curve
@@ -91,7 +91,7 @@ def functions_plot(potential: Potential, references: Sequence[Reference]) -> byt
     figure, axes = panels(len(covered), title)
     for entries, axis in zip(covered.values(), axes, strict=True):
         function, sample = max(entries, key=lambda e: e[0].cutoff.reach if e[0].cutoff else np.inf)
-        if len(function.variables) == 3:
+        if function.sees_an_angle:
             _draw_angle(axis, function, potential, 1.1 * sample.min())
             if len(angles := bond_angles(potential, references, function)):
                 _draw_sample(axis, angles, *axis.get_xlim())
@@ -104,7 +104,7 @@ def _draw_sum(
     axis: Any, parts: list[Function], longest: Function, potential: Potential, sample: Floats
 ) -> None:
     least, most = sample.min(), sample.max()
-    if longest.arms:
+    if longest.neighbors:
         end = longest.cutoff.reach if longest.cutoff else min(1.05 * most, 4 * least)
         x = np.linspace(0.85 * least, max(end, 1.1 * least), 400)
     else:
@@ -118,7 +118,7 @@ def _draw_sum(
     axis.axhline(0, color="0.4", linewidth=0.8, zorder=0)
     _draw_sample(axis, sample, x[0], x[-1])
     inside = y[(x >= least) & np.isfinite(y)]
-    if longest.arms and len(inside) and np.ptp(inside) > 0:
+    if longest.neighbors and len(inside) and np.ptp(inside) > 0:
         # A wall may be a thousand times as high as the well is deep.
         low, high = min(inside.min(), 0), max(inside.max(), 0)
         if low < -0.002 * high:
@@ -127,7 +127,7 @@ def _draw_sum(
     axis.set(
         xlim=(x[0], x[-1]),
         title=title,
-        xlabel="r (Å)" if longest.arms else "Density ρ",
+        xlabel="r (Å)" if longest.neighbors else "Density ρ",
         ylabel="Energy (eV)" if longest.is_energy else "Density ψ",
     )
 

@@ -9,7 +9,7 @@ from ase_pso.potential.model import Model
 from ase_pso.potential.parameters import Parameter
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms.collection import Terms, group_of
-from ase_pso.potential.terms.term import OWN
+from ase_pso.potential.terms.function import BONDED
 from ase_pso.units import ENERGY_UNITS
 
 
@@ -137,8 +137,9 @@ def cutoff_text(terms: Terms) -> str:
     cutoffs = (
         function.cutoff
         for function in terms.functions
-        if function.arms and OWN not in function.labels[1]
-        if not function.cutoff or function.cutoff.reach >= terms.reach[group_of(function.arms[0])]
+        if function.neighbors and BONDED not in function.labels[1]
+        if not function.cutoff
+        or function.cutoff.reach >= terms.reach[group_of(function.neighbors[0])]
     )
     texts = [str(cutoff or "no cutoff") for cutoff in cutoffs]
     if terms.charges is not None and terms.charges.cutoff is not None:

@@ -11,6 +11,7 @@ from ase_pso.arrays import Floats, Ints
 from ase_pso.errors import InputError
 from ase_pso.kernels.minimiser import Frame, displace
 from ase_pso.structure.symmetry import best_rotations, centred, find_group, kinds, symmetrised
+from ase_pso.structure.topology import Topology
 
 # Molecules that differ from their mean shape by less than this many Å are meant to be alike.
 _SAME_SHAPE = 0.1
@@ -46,7 +47,7 @@ class Bodies:
         self.frame = Frame(self.body_n, share_n, np.zeros((len(self.molecules), 3)), self.size)
 
     def twin(self) -> "Bodies":
-        """Return a copy with its own room to work in, for another thread."""
+        """Return a copy with its own workspace, for another thread."""
         other = copy.copy(self)
         other.frame = self.frame._replace(centre_m3=self.frame.centre_m3.copy())
         return other
@@ -77,8 +78,10 @@ class Bodies:
         Otherwise swapping two of them, or two hydrogens of a water, would make another minimum.
         """
         x_n3 = x_n3.copy()
-        for own in np.unique(self.types[: len(self.molecules)]):
-            rows = np.array([self.members[body] for body in np.flatnonzero(self.types == own)])
+        for body_type in np.unique(self.types[: len(self.molecules)]):
+            rows = np.array(
+                [self.members[body] for body in np.flatnonzero(self.types == body_type)]
+            )
             shapes = np.array([centred(x_n3[atoms]) for atoms in rows])
             signs = np.ones(len(rows))
             shape = (shapes @ best_rotations(shapes[0], shapes, signs)).mean(axis=0)
@@ -96,18 +99,6 @@ class Bodies:
         return x_n3
 
 
-def checked_molecules(molecules: Iterable[Iterable[int]], size: int) -> list[list[int]]:
-    """Return the user's lists of atom indices, if they are valid."""
-    try:
-        lists = [[range(size)[index] for index in molecule] for molecule in molecules]
-    except (TypeError, IndexError):
-        raise InputError(f"rigid must be lists of atom indices below {size}") from None
-    flat = [index for molecule in lists for index in molecule]
-    if len(set(flat)) < len(flat):
-        raise InputError("rigid names an atom twice")
-    return [molecule for molecule in lists if len(molecule) > 1]
-
-
 def constrained_molecules(atoms: Atoms) -> list[list[int]]:
     """Return the molecules that the atoms' constraints hold rigid; refuse other constraints."""
     bonds: set[frozenset[int]] = set()
@@ -121,14 +112,11 @@ def constrained_molecules(atoms: Atoms) -> list[list[int]]:
             )
         pairs: Ints = np.asarray(constraint.pairs) % len(atoms)
         bonds |= {frozenset(pair) for pair in pairs.tolist()}
-    molecules: list[set[int]] = []
-    for bond in bonds:
-        touched = [molecule for molecule in molecules if molecule & bond]
-        molecules = [m for m in molecules if m not in touched] + [set(bond).union(*touched)]
+    molecules = Topology(atoms, [(*bond,) for bond in bonds]).molecules if bonds else []
     for molecule in molecules:
         if not all(frozenset(pair) in bonds for pair in combinations(molecule, 2)):
             raise InputError(
                 f"FixBondLengths leaves atoms {sorted(molecule)} partly flexible, which the search "
                 "cannot honour; fix all their distances, or pass them in rigid="
             )
-    return sorted(map(sorted, molecules))
+    return sorted(molecules)

@@ -14,6 +14,7 @@ from sphinx.util import logging
 
 import ase_pso
 from ase_pso.cli.arguments import parser
+from ase_pso.potential.terms import Term
 
 DOCS = Path(__file__).resolve().parent.parent
 README = DOCS.parent / "README.md"
@@ -21,14 +22,14 @@ LINK = re.compile(r"\[([^\[\]]+)\]\((\.\./[^)#]*)[^)]*\)")
 
 # The sections of the API, by where a name is defined. The first match counts.
 SECTIONS = {
-    "Data": ("references.",),
-    "Models and potentials": ("model", "parameters", "potential"),
-    "Terms": ("terms.",),
+    "Data": ("io.readers.", "references."),
+    "Models and potentials": ("model", "potential.model", "potential.p"),
+    "Terms and topology": ("potential.terms.", "structure.topology"),
     "Fitting": ("fitting.",),
-    "Searching clusters": ("hopping.", "symmetry"),
-    "Learning": ("learning.",),
-    "Liquids": ("refinement.", "sampling."),
-    "Validation, reports and export": ("validation.", "report.", "export."),
+    "Searching clusters": ("hopping.", "structure.symmetry"),
+    "Active learning": ("active_learning.",),
+    "Liquids": ("refinement.", "md."),
+    "Validation, reports and export": ("properties.", "report.", "io.export."),
     "Errors and warnings": ("errors",),
     "Other names": ("",),
 }
@@ -51,9 +52,7 @@ def entries(module, names: list[str]) -> str:
             lines += [f".. autofunction:: {path}", ""]
         elif issubclass(member, Exception):
             lines += [f".. autoexception:: {path}", ""]
-        elif member.__module__.startswith(
-            "ase_pso.potential.terms."
-        ):  # their methods serve the kernels
+        elif issubclass(member, Term):  # their methods serve the kernels
             lines += [f".. autoclass:: {path}", ""]
         else:
             options = "   :members:\n   :inherited-members: tuple\n"

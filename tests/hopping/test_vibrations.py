@@ -17,8 +17,8 @@ from systems import TABLE, reduced_lj, searched
 from ase_pso import InputError, Thermodynamics, models, point_group, random_cluster
 from ase_pso.hopping.landscape import CompiledLandscape
 from ase_pso.hopping.preparation import prepare
-from ase_pso.structure.neighbor_list import NeighborList
 from ase_pso.structure.rigid_bodies import Bodies
+from ase_pso.structure.topology import Topology
 
 THZ = 1e12 * units._hplanck * units.J  # in eV
 IODIDE = models.published("iodide-water") + models.tip4p()
@@ -43,10 +43,9 @@ def test_the_compiled_hessian_of_every_model(name):
     """Second differences of the calculator's energy along random paths of the rigid bodies."""
     model, make = TABLE[name]
     atoms, calculator = make(1), model.calculator()
-    topology = NeighborList(calculator.terms, atoms)
-    atoms.positions, atoms.pbc = topology.x_n3, False
-    rigid = [m.centre for m in model.terms.molecules if not model.terms.bends(m)]
-    bodies = Bodies(atoms, [row for centre in rigid for row in topology.members[centre].tolist()])
+    topology = Topology.of(calculator.terms, atoms)
+    atoms.positions, atoms.pbc = topology.positions, False
+    bodies = Bodies(atoms, topology.rigid_groups)
     hessian = CompiledLandscape(bodies, atoms, calculator).hessian(atoms.positions, 1.0)
 
     def energy(step):

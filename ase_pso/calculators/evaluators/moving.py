@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_numbers
 
 from ase_pso.arrays import Floats
 from ase_pso.calculators.evaluators.grids import heights, make_grid
@@ -21,8 +20,9 @@ from ase_pso.kernels.forces.cell_list import renew_lists
 from ase_pso.kernels.forces.evaluation import System, evaluate, put_sites
 from ase_pso.kernels.runtime.jit import direct
 from ase_pso.potential.terms.collection import Terms
-from ase_pso.potential.terms.term import OWN
-from ase_pso.structure.neighbor_list import FEW_ATOMS, NeighborList, open_directions, periodic_cell
+from ase_pso.potential.terms.function import BONDED
+from ase_pso.structure.neighbor_list import FEW_ATOMS, open_directions, periodic_cell
+from ase_pso.structure.topology import Topology
 
 SPARE = 1.2  # places for each pair
 _STRETCH = 0.2  # a cell that has changed by more goes through the checks of a new layout
@@ -75,26 +75,27 @@ class CellListEvaluator(Evaluator):
 
     def _make_grid(self, atoms: Atoms) -> None:
         terms, topology, system = self.terms, self.topology, self.system
-        names = [*terms.species, *terms.hosts]
-        label_z = np.zeros(len(atomic_numbers), dtype=int)
-        label_z[[atomic_numbers[symbol] for symbol in terms.species]] = range(len(terms.species))
-        ghosts = [len(topology.members[host.centre]) for host in terms.hosts.values()]
-        ghost_labels = np.repeat(np.arange(len(terms.species), len(names)), ghosts)
-        lists, radii, own = [], [], []
+        names = [*terms.types, *terms.hosts]
+        label_n = np.zeros(len(atoms), dtype=int)
+        for k, name in enumerate(terms.types):
+            label_n[topology.has(name)] = k
+        ghosts = [len(topology.members[host.formula]) for host in terms.hosts.values()]
+        ghost_labels = np.repeat(np.arange(len(terms.types), len(names)), ghosts)
+        lists, radii, bonded = [], [], []
         for k, (group, reach) in enumerate(terms.reach.items()):
-            if group[1].startswith(OWN):
-                own.append(slice(*self.starts[k : k + 2]))
+            if group[1].startswith(BONDED):
+                bonded.append(slice(*self.starts[k : k + 2]))
             else:
                 lists.append((k, *map(names.index, group), self.starts[k + 1]))
                 radii.append(reach + self.skin)
         self.grid = grid = make_grid(
             box_around(atoms, self._radius),
-            np.append(label_z[topology.numbers], ghost_labels),
-            np.append(topology.owners(), system.ghosts[:, 1]),
+            np.append(label_n, ghost_labels),
+            np.append(topology.owners, system.ghosts[:, 1]),
             lists,
             np.array(radii),
         )
-        for pairs in own:
+        for pairs in bonded:
             system.image_p[pairs] = len(grid.images) // 2
         self._lists["images"] = grid.images.copy()
         self.system = system._replace(images=self._lists["images"], run_p=self._lists["run_p"])
@@ -136,11 +137,11 @@ class CellListEvaluator(Evaluator):
             return self.relist()
         if stretch(strain_between(self.topology.cell, cell)) > _STRETCH:
             return False
-        found = NeighborList(self.terms, atoms, only_molecules=True)
-        if not np.array_equal(found.owners(), self.topology.owners()):
+        now = Topology.of(self.terms, atoms)
+        if not np.array_equal(now.owners, self.topology.owners):
             return False
-        self.system.x_n3[: len(atoms)] = found.x_n3
-        self._listed.drift_n3[:] = atoms.positions - found.x_n3
+        self.system.x_n3[: len(atoms)] = now.positions
+        self._listed.drift_n3[:] = atoms.positions - now.positions
         if not same_box:
             if not suits_a_grid(self.field, atoms, self.skin):
                 return False

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_numbers
 
 from ase_pso.arrays import Floats, Ints
 from ase_pso.calculators.angular_plan import workspace_for
@@ -16,7 +15,9 @@ from ase_pso.kernels.forces.evaluation import System, evaluate, put_sites
 from ase_pso.kernels.runtime.calling import BLOCK, VALUE
 from ase_pso.kernels.runtime.simd import LANES, aligned_zeros
 from ase_pso.potential.terms.collection import Terms, group_of
-from ase_pso.structure.neighbor_list import NeighborList, molecule_labels, periodic_cell
+from ase_pso.structure.neighbor_list import NeighborList, periodic_cell
+from ase_pso.structure.perception import given_topology
+from ase_pso.structure.topology import Topology
 
 
 class Listed(NamedTuple):
@@ -44,20 +45,21 @@ class Evaluator:
         self, field: ForceField, atoms: Atoms, skin: float, room: Callable[[int], int] = int
     ) -> None:
         self.field, self.terms, self.skin, self.builds = field, field.terms, skin, 1
-        self.topology = topology = NeighborList(field.terms, atoms, skin)
-        self._pbc, self._labels = atoms.pbc.copy(), molecule_labels(atoms)
+        self.topology = topology = Topology.of(field.terms, atoms)
+        neighbors = NeighborList(field.terms, topology, skin)
+        self._pbc, self._labels = atoms.pbc.copy(), given_topology(field.terms, atoms)
         self._radius = listing_radius(field.terms, skin)
 
         ghosts: list[list[int]] = []
         self.sites: dict[str, Ints] = {}
         width = 2 + max((host.count for host in field.terms.hosts.values()), default=0)
         for site, host in field.terms.hosts.items():
-            members = topology.members[host.centre]
+            members = topology.members[host.formula]
             self.sites[site] = np.zeros(len(atoms), dtype=int)
             self.sites[site][members[:, 0]] = len(atoms) + len(ghosts) + np.arange(len(members))
             ghosts += [[host.count, *row] + [0] * (width - 2 - host.count) for row in members]
 
-        lists = [topology.groups[group] for group in field.groups]
+        lists = [neighbors.groups[group] for group in field.groups]
         sizes = np.array([len(pairs.i_p) for pairs in lists])
         self.starts = np.cumsum([0, *map(room, sizes)])
         groups = np.column_stack([self.starts[:-1], self.starts[:-1] + sizes])
@@ -66,11 +68,11 @@ class Evaluator:
         for group, pairs, (first, last), done in zip(
             field.groups, lists, groups, np.cumsum(sizes), strict=True
         ):
-            for ends_p, label, own_p in zip((i_p, j_p), group, pairs, strict=False):
-                ends_p[first:last] = self.sites[label][own_p] if label in self.sites else own_p
+            for ends_p, label, index_p in zip((i_p, j_p), group, pairs, strict=False):
+                ends_p[first:last] = self.sites[label][index_p] if label in self.sites else index_p
             image_p[first:last] = images[done - (last - first) : done]
         x_n3 = np.zeros((len(atoms) + len(ghosts), 3))
-        x_n3[: len(atoms)] = topology.x_n3
+        x_n3[: len(atoms)] = topology.positions
         self._lists: dict[str, Any] = {
             "groups": groups,
             "ghosts": table(ghosts, width),
@@ -83,7 +85,7 @@ class Evaluator:
         }
         self.system = self.system_of(field)
         cell, drift_n3 = topology.cell, -topology.wrap_n3 @ topology.cell
-        self._listed = Listed(cell, self.system.images.copy(), drift_n3, topology.x_n3)
+        self._listed = Listed(cell, self.system.images.copy(), drift_n3, topology.positions)
 
     def system_of(self, field: ForceField) -> System:
         """Return these positions and lists under any field of the same terms."""
@@ -92,9 +94,9 @@ class Evaluator:
         density_forms = field.density_forms.copy()
         slope_ends = np.cumsum([0, *room_g[density_forms[:, 2]]])
         density_forms[:, 6] = slope_ends[:-1]
-        embedded = [np.flatnonzero(numbers == atomic_numbers[s]) for _, s in field.embeddings]
+        embedded = [np.flatnonzero(self.topology.has(s)) for _, s in field.embeddings]
         limits = np.cumsum([0, *map(len, embedded)])
-        counts = [len(self.topology.members[host.centre]) for host in self.terms.hosts.values()]
+        counts = [len(self.topology.members[host.formula]) for host in self.terms.hosts.values()]
         return System(
             **self._lists,
             constants=field.constants,
@@ -118,8 +120,8 @@ class Evaluator:
             work=aligned_zeros(8, BLOCK + LANES),
             out=aligned_zeros(VALUE + 1, BLOCK),
             angular=_angular(field, groups, room_g, len(numbers)) if field.is_angular else None,
-            charges=field.charges.laid_out(self.topology, self.starts[-1])
-            if field.charges
+            charges=field.equilibration.laid_out(self.topology, self.starts[-1])
+            if field.equilibration
             else None,
         )
 
@@ -136,7 +138,7 @@ class Evaluator:
         return (
             atoms.numbers.tobytes() == self.topology.numbers.tobytes()
             and atoms.pbc.tobytes() == self._pbc.tobytes()
-            and (not self.terms.molecules or molecule_labels(atoms) == self._labels)
+            and given_topology(self.terms, atoms) == self._labels
         )
 
     def _move(self, atoms: Atoms) -> bool:
@@ -172,7 +174,7 @@ def stretch(strain: Floats) -> float:
 
 
 def _angular(field: ForceField, groups: Ints, pairs_g: Ints, atoms: int) -> Angular:
-    wanted = field.terms.arms
+    wanted = field.terms.angular_reach
     lists = table(
         [
             [field.groups.index(group_of(arm)), *(label == arm[0] for label in group_of(arm))]

@@ -22,7 +22,7 @@ _LEAST_PATIENCE, _MOST_PATIENCE = 3 * 10**6, 10**9
 
 
 def can_be_threaded(field: ForceField, atoms: Atoms, skin: float) -> bool:
-    return meeting.POSSIBLE and field.charges is None and suits_a_grid(field, atoms, skin)
+    return meeting.POSSIBLE and field.equilibration is None and suits_a_grid(field, atoms, skin)
 
 
 class ThreadedEvaluator(CellListEvaluator):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from ase_pso.arrays import Floats
-from ase_pso.calculators.angular_plan import ANGULAR, Compiled, plan_for, workspace_for
+from ase_pso.calculators.angular_plan import Compiled, plan_for, workspace_for
 from ase_pso.errors import located
 from ase_pso.fitting.jacobian.bound import Adder, BoundFormula
 from ase_pso.fitting.jacobian.dataset import Block
@@ -21,24 +21,24 @@ from ase_pso.kernels.runtime.calling import BLOCK
 from ase_pso.potential.formulas.forms import compile_formula
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.terms import (
-    Bond,
     ChargeEquilibration,
-    Embedding,
-    OneBody,
-    Pair,
     Term,
-    ThreeBody,
 )
 from ase_pso.potential.terms.collection import Terms, group_of
-from ase_pso.potential.terms.term import Function
+from ase_pso.potential.terms.function import Function
+from ase_pso.potential.terms.term import Sums
 
 
-class Jacobian:
-    """Gives the columns of the first ``size`` variables, for some terms.
+class Jacobian(Sums):
+    """The derivatives of energies, forces and stresses by the first ``size`` variables.
+
+    For the linear variables, these columns are the design matrix.
 
     Attributes:
-        adders: One for each term. It takes a block, the values ``values_bv`` and the output.
+        adders: One for each sum. It takes a block, the values ``values_bv`` and the output.
     """
+
+    purpose = "a fit"
 
     def __init__(
         self, terms: Terms, space: Space, size: int, slopes: bool, chosen: Sequence[Term]
@@ -46,25 +46,33 @@ class Jacobian:
         self.terms, self.space, self.slopes = terms, space, slopes
         self._column_of = {UNITY: 0} | {name: 1 + v for v, name in enumerate(space.names[:size])}
         self.adders: list[Adder] = []
-        angular = []
-        for term in chosen:
-            if isinstance(term, Embedding):
-                self.adders.append(self._embedding(term))
-            elif isinstance(term, Pair) and any(label in terms.hosts for label in term.species):
-                self.adders.append(self._site_pair(term))
-            elif isinstance(term, Pair | Bond):
-                self.adders.append(self._pair(*term.functions()))
-            elif isinstance(term, OneBody):
-                self.adders.append(self._one_body(term))
-            elif isinstance(term, ChargeEquilibration):
-                self.adders.append(self._charges())
-            elif isinstance(term, ThreeBody) and (adder := self._product(term)):
-                self.adders.append(adder)
-            elif isinstance(term, ANGULAR):
-                angular.append(term)
-        if angular:
-            self.adders.append(self._angular(angular))
+        self._angular_sums: list[tuple[Function, Sequence[Function]]] = []
+        self.add(chosen)
+        if self._angular_sums:
+            self.adders.append(self._angular())
         self._penalties = [self._bind(function) for function in space.penalties]
+
+    def atoms(self, energy: Function) -> None:
+        self.adders.append(self._one_body(energy))
+
+    def pairs(self, energy: Function) -> None:
+        on_a_site = any(label in self.terms.hosts for label in energy.labels)
+        self.adders.append(self._site_pair(energy) if on_a_site else self._pair(energy))
+
+    def embedding(self, energy: Function, densities: Sequence[Function]) -> None:
+        self.adders.append(self._embedding(energy, densities))
+
+    def triplets(self, energy: Function, factors: Callable[[], list[Function] | None]) -> None:
+        if adder := self._product(factors()):
+            self.adders.append(adder)
+        else:
+            self._angular_sums.append((energy, ()))
+
+    def bond_order(self, energy: Function, zetas: Sequence[Function]) -> None:
+        self._angular_sums.append((energy, zetas))
+
+    def charges(self, term: ChargeEquilibration) -> None:
+        self.adders.append(self._charges())
 
     def penalties(self, values_bv: Floats) -> Floats:
         """Return the columns of the penalties, as the rows of a target that is zero."""
@@ -111,8 +119,8 @@ class Jacobian:
             np.array([0 if name is None else self._column_of[name] for name in columns], int),
         )
 
-    def _one_body(self, term: OneBody) -> Adder:
-        form, row = self._bind(term.functions()[0]), self.terms.species.index(term.species)
+    def _one_body(self, energy: Function) -> Adder:
+        form, row = self._bind(energy), self.terms.species.index(energy.labels[0])
 
         def add(block: Block, values_bv: Floats, out: Columns) -> None:
             out.energy_bcf[:] += self._constant(form, values_bv)[:, :, None] * block.count_sf[row]
@@ -125,9 +133,9 @@ class Jacobian:
         def add(block: Block, values_bv: Floats, out: Columns) -> None:
             for form, results in zip(forms, block.charges, strict=True):
                 z_bc = self._constant(form, values_bv)[:, form.columns]
-                for total, own in zip(out, results, strict=False):
+                for total, response in zip(out, results, strict=False):
                     if total.shape[2]:
-                        total[:, form.columns] += np.multiply.outer(z_bc, own)
+                        total[:, form.columns] += np.multiply.outer(z_bc, response)
 
         return add
 
@@ -144,17 +152,18 @@ class Jacobian:
 
         return of
 
-    def _product(self, term: ThreeBody) -> Adder | None:
-        factors = term.factors()
+    def _product(self, factors: list[Function] | None) -> Adder | None:
         if factors is None:
             return None
         if any(name in self.space.partners for f in factors[1:] for name in self._untied(f).names):
             return None
-        lists = [list(self.terms.arms).index(function.arms[0]) for function in factors[1:]]
+        lists = [
+            list(self.terms.angular_reach).index(function.neighbors[0]) for function in factors[1:]
+        ]
         forms = list(map(self._bind, factors))
         return product_adder(forms, lists, self._reach(factors[1]), self.space.linear)
 
-    def _angular(self, chosen: Sequence[Term]) -> Adder:
+    def _angular(self) -> Adder:
         forms: list[BoundFormula] = []
 
         def bind(function: Function, inner: Sequence[Function]) -> Compiled:
@@ -162,7 +171,7 @@ class Jacobian:
             forms.append(self._bind(function, inner))
             return Compiled(forms[-1].address, offset, forms[-1].columns.tolist())
 
-        plan, functions = plan_for(self.terms, bind, chosen)
+        plan, functions = plan_for(self.terms, bind, self._angular_sums)
         used = np.unique(np.concatenate([form.columns for form in forms]))
         reaches = list(map(self._reach, functions))
 
@@ -189,8 +198,8 @@ class Jacobian:
 
         return add
 
-    def _site_pair(self, term: Pair) -> Adder:
-        group, hosts = group_of(term.species), self.terms.hosts
+    def _site_pair(self, pair: Function) -> Adder:
+        group, hosts = group_of(pair.labels), self.terms.hosts
         sites = [label if label in hosts else None for label in group]
         distances = {
             end: (function, hosts[site].radius)
@@ -198,7 +207,6 @@ class Jacobian:
             for function in self.terms.functions
             if site is not None and function.labels == (site,)
         }
-        (pair,) = term.functions()
         form = self._bind(pair, [function for function, _ in distances.values()])
         ends = [(end, self._bind(function), limit) for end, (function, limit) in distances.items()]
 
@@ -213,16 +221,16 @@ class Jacobian:
 
         return add
 
-    def _embedding(self, term: Embedding) -> Adder:
-        embedding, *functions = term.functions()
+    def _embedding(self, embedding: Function, functions: Sequence[Function]) -> Adder:
+        (centre,) = embedding.labels
         form = self._bind(embedding, functions)
         densities = []
         for function in functions:
             psi, group = self._bind(function), group_of(function.labels)
-            own = {column: k for k, column in enumerate(psi.columns)}
-            own_columns = np.array([own.get(column, 0) for column in form.columns], dtype=int)
-            ends = (group[0] == term.species, group[1] == term.species)
-            densities.append((psi, group, ends, own_columns))
+            place = {column: k for k, column in enumerate(psi.columns)}
+            places = np.array([place.get(column, 0) for column in form.columns], dtype=int)
+            ends = (group[0] == centre, group[1] == centre)
+            densities.append((psi, group, ends, places))
 
         def add(block: Block, values_bv: Floats, out: Columns) -> None:
             batch, size = out.energy_bcf.shape[:2]
@@ -236,17 +244,17 @@ class Jacobian:
                     kernels.add_densities(psi(values_bv), pairs, ends, rho_bcn, kept[k])
                 else:
                     tabulated.add_densities(psi(values_bv), pairs, mesh, ends, pack, rho_bcn)
-            atoms = block.atoms_of[term.species]
+            atoms = block.atoms_of[centre]
             frames = block.frame_n[atoms]
             kernels.add_embedding(form(values_bv), atoms, frames, rho_bcn, slope_bn, out)
             weights = rho_bcn, slope_bn
-            for k, (psi, group, _, own) in enumerate(densities if self.slopes else ()):
+            for k, (psi, group, _, places) in enumerate(densities if self.slopes else ()):
                 pairs, mesh = block.pairs[group], block.meshes.get(group)
                 if mesh is None:
-                    kernels.add_density_slopes(form.columns, own, pairs, kept[k], *weights, out)
+                    kernels.add_density_slopes(form.columns, places, pairs, kept[k], *weights, out)
                 else:
                     tabulated.add_density_slopes(
-                        psi(values_bv), form.columns, own, pairs, mesh, weights, pack, out
+                        psi(values_bv), form.columns, places, pairs, mesh, weights, pack, out
                     )
 
         return add

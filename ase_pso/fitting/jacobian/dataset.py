@@ -13,7 +13,7 @@ from ase_pso.arrays import Floats, Ints
 from ase_pso.fitting.frame_sets import Part
 from ase_pso.fitting.jacobian.fixed import ChargeResponse, Results
 from ase_pso.fitting.jacobian.shards import frame_size, listed, own_frames
-from ase_pso.fitting.losses import Rows, frame_rows
+from ase_pso.fitting.losses import SQUARED, Rows
 from ase_pso.kernels.forces.angular import FullNeighborList
 from ase_pso.kernels.jacobian.columns import Axes, Pairs
 from ase_pso.kernels.jacobian.tabulated import Mesh, mesh_for
@@ -59,7 +59,7 @@ class Dataset:
         self.blocks: list[Block] = []
         self.count, self.shards = 0, shards
         self.targets: set[str] = set()
-        self.squared = plain or all(part.loss == "squared" for part in parts)
+        self.squared = plain or all(part.loss is SQUARED for part in parts)
         everything = [reference for part in parts for reference in part.references]
         numbered = enumerate(own_frames(terms, everything, shards))
         for part in parts:
@@ -69,7 +69,9 @@ class Dataset:
             }
             self.count += sum(map(sum, sizes.values()))
             weights = [reference.weight for reference in part.references]
-            if part.loss == "rrms" and "forces" in sizes:  # a mean over elements and frames
+            if (
+                part.loss.is_by_element("forces") and "forces" in sizes
+            ):  # a mean over elements and frames
                 sizes["forces"] = [
                     len(r.atoms.symbols.species()) * ("forces" in r.results)
                     for r in part.references
@@ -164,7 +166,8 @@ class Block:
         baseline: Mapping[str, float],
         plain: bool,
     ) -> None:
-        references, self._topologies = zip(*frames, strict=True)
+        references, self._lists = zip(*frames, strict=True)
+        self._topologies = [neighbors.topology for neighbors in self._lists]
         sizes = [len(reference.atoms) for reference in references]
         self._first_f = np.cumsum([0, *sizes[:-1]])
         self.frames = len(frames)
@@ -175,33 +178,36 @@ class Block:
         self.numbers = np.concatenate([topology.numbers for topology in self._topologies])
         self.frame_n = np.repeat(np.arange(self.frames), sizes).astype(np.uint32)
         self.atoms_of = {
-            symbol: np.flatnonzero(self.numbers == atomic_numbers[symbol]).astype(np.uint32)
-            for symbol in terms.species
+            name: np.flatnonzero(np.concatenate([t.has(name) for t in self._topologies])).astype(
+                np.uint32
+            )
+            for name in terms.types
         }
+        is_sn = [self.numbers == atomic_numbers[symbol] for symbol in terms.species]
         self.count_sf = np.array(
-            [np.bincount(self.frame_n[n], minlength=self.frames) for n in self.atoms_of.values()]
+            [np.bincount(self.frame_n[is_n], minlength=self.frames) for is_n in is_sn]
         )
         self.pairs = {group: self._pairs(group) for group in terms.reach}
         self.axes: dict[str | None, Axes] = {
             None: Axes(np.zeros(0, int), np.zeros((0, 0), int), np.zeros((0, 3)), np.zeros(0))
         }
-        for site, host in terms.hosts.items():
-            self.axes[site] = self._axes(host.centre)
+        for site in terms.hosts:
+            self.axes[site] = self._axes(site)
         self.arms = {g: self._arms(g) for g in terms.reach if any(s in terms.hosts for s in g)}
-        del self._topologies
+        del self._topologies, self._lists
 
         self.work = sum(len(pairs.r_p) for pairs in self.pairs.values())
-        if terms.arms:
+        if terms.angular_reach:
             self.stars = self._stars(terms)
             self.work += int((np.bincount(self.stars.i_a) ** 2).sum() // 4)
 
-        self.loss = "squared" if plain else part.loss
+        self.loss = SQUARED if plain else part.loss
         self.ratio_f = None if part.anchor is None else np.array(sizes) / sizes[-1]
         self.rows: dict[str, Rows] = {}
         for name, total in totals.items():
-            own = [frame_rows(name, reference, part, total, plain) for reference in references]
+            own = [part.rows(name, reference, total, plain) for reference in references]
             self.rows[name] = Rows(*map(np.concatenate, zip(*own, strict=True)))
-        if self.loss == "rrms" and "forces" in self.rows:  # number the elements of each frame
+        if self.loss.is_by_element("forces") and "forces" in self.rows:  # number the norms
             key_n = 200 * self.frame_n + self.numbers
             self.rows["forces"].size_r[:] = np.unique(key_n, return_inverse=True)[1].repeat(3)
         # What each offset adds to each energy. Rounding must not leave a trace of one that cancels.
@@ -228,7 +234,7 @@ class Block:
         other, own_f = copy.copy(self), np.append(count_f[self.index_f], 0)
         other.rows = {}
         for name, rows in self.rows.items():
-            power = 1 if (self.loss, name) == ("rrms", "forces") else 0.5
+            power = 1 if self.loss.is_by_element(name) else 0.5
             factor_r = own_f[self.frame_of_rows(name)] ** power
             other.rows[name] = rows._replace(weight_r=rows.weight_r * factor_r)
         return other
@@ -239,7 +245,7 @@ class Block:
 
     def _stars(self, terms: Terms) -> FullNeighborList:
         lists, start_ln, total = [], [], 0
-        for arm, reach in terms.arms.items():
+        for arm, reach in terms.angular_reach.items():
             group = group_of(arm)
             pairs = self.pairs[group]
             ends = [(pairs.i_p, pairs.j_p, 1), (pairs.j_p, pairs.i_p, -1)]
@@ -257,9 +263,9 @@ class Block:
         return FullNeighborList(np.array(start_ln), *map(np.concatenate, zip(*lists, strict=True)))
 
     def _pairs(self, group: Group) -> Pairs:
-        lists = [topology.groups[group] for topology in self._topologies]
+        lists = [neighbors.groups[group] for neighbors in self._lists]
         vector_p3 = np.concatenate(
-            [p.vectors(t.x_n3, t.cell) for p, t in zip(lists, self._topologies, strict=True)]
+            [p.vectors(t.positions, t.cell) for p, t in zip(lists, self._topologies, strict=True)]
         )
         frame_p = np.repeat(np.arange(self.frames), [len(pairs.i_p) for pairs in lists])
         i_p, j_p = (
@@ -274,14 +280,14 @@ class Block:
             np.ascontiguousarray(vector_p3.T / r_p),
         )
 
-    def _axes(self, centre: str) -> Axes:
+    def _axes(self, site: str) -> Axes:
         members = np.concatenate(
             [
-                t.members[centre] + first
+                t.virtual_sites[site] + first
                 for t, first in zip(self._topologies, self._first_f, strict=True)
             ]
         )
-        x_n3 = np.concatenate([topology.x_n3 for topology in self._topologies])
+        x_n3 = np.concatenate([topology.positions for topology in self._topologies])
         sum_m3 = (x_n3[members[:, 1:]] - x_n3[members[:, :1]]).sum(axis=1)
         length_m = lengths(sum_m3)
         molecule_n = np.zeros(len(x_n3), dtype=int)

@@ -17,7 +17,7 @@ from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.parameters import Parameters
 from ase_pso.potential.terms import Molecule
 from ase_pso.potential.terms.collection import Terms
-from ase_pso.potential.terms.term import Function
+from ase_pso.potential.terms.function import Function
 from ase_pso.references.frames import Reference
 
 

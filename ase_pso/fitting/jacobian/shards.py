@@ -9,12 +9,13 @@ from ase.data import atomic_numbers
 from ase_pso import limits
 from ase_pso.errors import InputError, located, unknown
 from ase_pso.potential.terms.collection import Terms, group_of
-from ase_pso.potential.terms.term import OWN
+from ase_pso.potential.terms.function import BONDED
 from ase_pso.references.frames import Reference
 from ase_pso.runtime.launch import launch
 from ase_pso.runtime.ranks import ALONE, Ranks
 from ase_pso.runtime.threads import memory_limit
 from ase_pso.structure.neighbor_list import NeighborList
+from ase_pso.structure.topology import Topology
 
 SPREADS = ("auto", "particles", "frames")
 _BYTES_A_PAIR, _BYTES_AN_ARM = 44, 40
@@ -24,11 +25,13 @@ SMALL, _ROOM = 20e6, 0.25
 
 def listed(terms: Terms, reference: Reference) -> tuple[Reference, NeighborList]:
     with located(reference.place):
-        return reference, NeighborList(terms, reference.atoms)
+        return reference, NeighborList(terms, Topology.of(terms, reference.atoms))
 
 
-def frame_size(topology: NeighborList) -> int:
-    return len(topology.numbers) + sum(len(pairs.i_p) for pairs in topology.groups.values())
+def frame_size(neighbors: NeighborList) -> int:
+    return len(neighbors.topology.numbers) + sum(
+        len(pairs.i_p) for pairs in neighbors.groups.values()
+    )
 
 
 def list_size(terms: Terms, references: Sequence[Reference]) -> tuple[float, float]:
@@ -40,7 +43,9 @@ def list_size(terms: Terms, references: Sequence[Reference]) -> tuple[float, flo
     for reference in sample:
         groups = listed(terms, reference)[1].groups
         pairs += sum(len(own.i_p) for own in groups.values())
-        arms += sum(len(groups[group_of(arm)].i_p) * (1 + (arm[0] == arm[1])) for arm in terms.arms)
+        arms += sum(
+            len(groups[group_of(arm)].i_p) * (1 + (arm[0] == arm[1])) for arm in terms.angular_reach
+        )
     share = atoms / sum(len(reference.atoms) for reference in sample)
     return share * pairs, share * (_BYTES_A_PAIR * pairs + _BYTES_AN_ARM * arms)
 
@@ -57,7 +62,7 @@ def _expected_pairs(terms: Terms, references: Sequence[Reference]) -> float:
     }
     pairs = 0.0
     for (first, second), reach in terms.reach.items():
-        if not second.startswith(OWN) and reach < np.inf:
+        if not second.startswith(BONDED) and reach < np.inf:
             density_f = count_sf[terms.element(second)] / volume_f
             ball = 4 / 3 * np.pi * min(reach, 1e9) ** 3 / (2 if first == second else 1)
             pairs += ball * float(count_sf[terms.element(first)] @ density_f)

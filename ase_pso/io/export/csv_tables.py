@@ -6,9 +6,8 @@ from ase_pso.arrays import Floats
 from ase_pso.errors import InputError
 from ase_pso.io.export.tabulating import greatest_density, inner_distance, tabulated
 from ase_pso.potential.potential import Potential
-from ase_pso.potential.terms import Embedding, Pair
 from ase_pso.potential.terms.collection import group_of
-from ase_pso.potential.terms.term import Function
+from ase_pso.potential.terms.function import BONDED, Function
 
 _STEP, _FURTHEST = 0.005, 15.0  # Å
 
@@ -27,21 +26,21 @@ def csv_tables(potential: Potential) -> dict[str, str]:
         return np.append(np.arange(inner_distance(potential), end - 1e-9, _STEP), end)
 
     pairs: dict[tuple[str, str], list[Function]] = {}
-    for term in terms:
-        if isinstance(term, Pair):
-            pairs.setdefault(group_of(term.species), []).extend(term.functions())
+    for function in terms.sums.of_pairs:
+        if not function.labels[1].startswith(BONDED):
+            pairs.setdefault(group_of(function.labels), []).append(function)
     for group, functions in pairs.items():
         r = grid(functions)
         energy, slope = np.sum([tabulated(function, values, r) for function in functions], axis=0)
         name = f"pair_{'-'.join(group)}.csv"
         files[name] = _text("r (Å),energy (eV),force (eV/Å)", r, energy, -slope)
-    for term in (term for term in terms if isinstance(term, Embedding)):
-        embedding, *densities = term.functions()
-        again = sum(name.startswith(f"embedding_{term.species}") for name in files)
+    for embedding, densities in terms.sums.embeddings:
+        (element,) = embedding.labels
+        again = sum(name.startswith(f"embedding_{element}") for name in files)
         ending = f"_{again + 1}.csv" if again else ".csv"
         rho = np.linspace(0, greatest_density(potential, densities), 2001)
         energy = tabulated(embedding, values, rho)[0]
-        files[f"embedding_{term.species}{ending}"] = _text("rho,energy (eV)", rho, energy)
+        files[f"embedding_{element}{ending}"] = _text("rho,energy (eV)", rho, energy)
         for function in densities:
             r, name = grid([function]), f"density_at_{'_from_'.join(function.labels)}{ending}"
             files[name] = _text("r (Å),density", r, tabulated(function, values, r)[0])

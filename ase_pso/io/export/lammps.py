@@ -15,8 +15,8 @@ from ase_pso.io.files import PathLike, write_files
 from ase_pso.io.lammps.reading import FRAGMENT
 from ase_pso.potential.model import Model, as_potential
 from ase_pso.potential.potential import Potential
-from ase_pso.potential.terms import Embedding, Pair
 from ase_pso.potential.terms.collection import Terms
+from ase_pso.potential.terms.term import SumList
 from ase_pso.version import __version__
 
 
@@ -42,11 +42,12 @@ def _refuse_the_inexpressible(terms: Terms) -> None:
         if molecule.sites:
             what = f"the virtual site {next(iter(molecule.sites))}"
         raise InputError(
-            f"LAMMPS's pair styles cannot express {what} of "
-            f"{molecule.centre}{molecule.ligand}{molecule.count} molecules"
+            f"LAMMPS's pair styles cannot express {what} of {molecule.formula} molecules"
         )
+    if terms.has_types:
+        raise InputError("the export to LAMMPS gives each element one type, and takes no AtomType")
     for function in terms.functions:
-        if function.arms and function.cutoff is None:
+        if function.neighbors and function.cutoff is None:
             raise InputError(
                 f"the {function.title} has no cutoff, which LAMMPS needs; give one with --cutoff"
             )
@@ -76,16 +77,16 @@ def lammps_files(potential: Potential) -> dict[str, str]:
         add_file(native.style, f"{header}\n{native.text}")
     taken = {id(term) for term in native.terms} if native else set()
     left = [new for old, new in zip(potential.terms, terms, strict=True) if id(old) not in taken]
-    pairs = [term.functions()[0] for term in left if isinstance(term, Pair)]
-    embeddings = [term for term in left if isinstance(term, Embedding)]
+    sums_left = SumList(left)
+    pairs, embeddings = sums_left.of_pairs, sums_left.embeddings
     if pairs or embeddings:
         notes.append(f"The tables hold from {inner_distance(potential):g} Angstrom outwards.")
     while embeddings:
-        layer = list({term.species: term for term in embeddings}.values())
+        layer = list({entry[0].labels: entry for entry in embeddings}.values())
         eam = Eam(potential, layer, pairs)
         add_file(eam.style, eam.text(header))
         notes.append(f"The embedding holds for densities up to {eam.greatest:.4g}.")
-        embeddings = [term for term in embeddings if not any(term is own for own in layer)]
+        embeddings = [entry for entry in embeddings if not any(entry is done for done in layer)]
         pairs = [function for function in pairs if not any(function is own for own in eam.pairs)]
     for k, sums in enumerate(pair_layers(pairs, potential.values)):
         path, style = f"{stem}.table", _Style("table", f" spline {POINTS}", [])

@@ -9,7 +9,6 @@ from contextlib import suppress
 from itertools import product
 from typing import NamedTuple
 
-from ase_pso.calculators.angular_plan import ANGULAR
 from ase_pso.errors import InputError
 from ase_pso.io.lammps.angular import (
     LAMMPS_COULOMB,
@@ -25,8 +24,9 @@ from ase_pso.models.covalent import stillinger_weber, tersoff, vashishta
 from ase_pso.models.naming import ordered_suffix, suffix
 from ase_pso.potential.model import Model
 from ase_pso.potential.potential import Potential
-from ase_pso.potential.terms import BondOrder, Pair, Term
-from ase_pso.potential.terms.term import Function
+from ase_pso.potential.terms import BondOrder, Term
+from ase_pso.potential.terms.function import Function
+from ase_pso.potential.terms.term import SumList
 from ase_pso.units import COULOMB
 
 Key = tuple[str, ...]
@@ -173,7 +173,7 @@ def _text(entries: Mapping[Key, Entry]) -> str:
 
 
 def _angular(terms: Iterable[Term]) -> list[tuple[object, ...]]:
-    return sorted((_signature(term) for term in terms if isinstance(term, ANGULAR)), key=repr)
+    return sorted((_signature(term) for term in terms if SumList([term]).angular), key=repr)
 
 
 def _refuse_negatives(style: _Style, entries: Mapping[Key, Entry]) -> None:
@@ -188,7 +188,7 @@ def _refuse_negatives(style: _Style, entries: Mapping[Key, Entry]) -> None:
 
 def native_style(potential: Potential) -> Native | None:
     """Return the file for the angular terms; None if there are none. Refuse what has no style."""
-    angular: list[Term] = [term for term in potential.terms if isinstance(term, ANGULAR)]
+    angular: list[Term] = [term for term in potential.terms if SumList([term]).angular]
     if not angular:
         return None
     values, symbols = _Values(potential), potential.species
@@ -201,13 +201,13 @@ def native_style(potential: Potential) -> Native | None:
         if _angular(model.terms) != _angular(angular):
             continue
         covered = list(angular)
-        for pair in (term for term in model.terms if isinstance(term, Pair)):
+        for pair in (term for term in model.terms if SumList([term]).of_pairs):
             same = [term for term in potential.terms if _signature(term) == _signature(pair)]
             covered += same[:1]
             if not same and not style.amplitudes:
                 raise InputError(f"LAMMPS's {style.name} cannot do without its own pair terms")
             for key, entry in entries.items():
-                if not same and sorted(key[:2]) == sorted(pair.species):
+                if not same and sorted(key[:2]) == sorted(pair.functions()[0].labels):
                     entry |= dict.fromkeys(style.amplitudes.split(), 0.0)
         _refuse_negatives(style, entries)
         return Native(style.name, _text(entries), covered)

@@ -10,9 +10,8 @@ from ase_pso.arrays import Floats
 from ase_pso.errors import InputError
 from ase_pso.io.export.tabulating import greatest_density, inner_distance, is_smooth, tabulated
 from ase_pso.potential.potential import Potential
-from ase_pso.potential.terms import Embedding
 from ase_pso.potential.terms.collection import Group, group_of
-from ase_pso.potential.terms.term import Function
+from ase_pso.potential.terms.function import Function
 
 POINTS, _DENSITY_POINTS = 10_000, 50_000
 Layer = dict[Group, list[Function]]
@@ -61,11 +60,14 @@ class Eam:
     """
 
     def __init__(
-        self, potential: Potential, terms: Sequence[Embedding], pairs: Sequence[Function]
+        self,
+        potential: Potential,
+        embeddings: Sequence[tuple[Function, Sequence[Function]]],
+        pairs: Sequence[Function],
     ) -> None:
         self._potential, values = potential, potential.values
-        self._embeddings = {term.species: term.functions()[0] for term in terms}
-        densities = [function for term in terms for function in term.functions()[1:]]
+        self._embeddings = {energy.labels[0]: energy for energy, _ in embeddings}
+        densities = [function for _, functions in embeddings for function in functions]
         self.end, self.greatest = reach_of(densities), greatest_density(potential, densities)
         if all(is_smooth(density, values) for density in densities):
             self.end = reach_of([*densities, *pairs])

@@ -1,7 +1,7 @@
 """The values and slopes of a potential's functions of one variable."""
 
 import ctypes
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, SLOPE, VALUE
 from ase_pso.models.naming import bond_length
 from ase_pso.potential.formulas.forms import compile_formula
 from ase_pso.potential.potential import Potential
-from ase_pso.potential.terms.term import Function
+from ase_pso.potential.terms.function import Function
 
 _FORM = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
 
@@ -55,7 +55,7 @@ def inner_distance(potential: Potential) -> float:
     return round(0.25 * usual_distance(potential), 2)
 
 
-def greatest_density(potential: Potential, functions: list[Function]) -> float:
+def greatest_density(potential: Potential, functions: Sequence[Function]) -> float:
     """Return more than any atom can have: that of a close packing at 0.6 of the usual distance."""
     shells, counts = np.sqrt([1, 2, 3, 4, 5, 6, 7, 8]), np.array([12, 6, 24, 12, 24, 8, 48, 60])
     r = 0.6 * usual_distance(potential) * shells

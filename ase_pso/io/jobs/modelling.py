@@ -173,7 +173,8 @@ def _with_own_terms(job: Job, model: Model | None, frames: Sequence[Atoms]) -> M
 
 def _require_pairs(terms: Terms, frames: Sequence[Atoms]) -> None:
     """Refuse elements that meet in the data, but in no term. Molecules may well leave some out."""
-    bound = {symbol for molecule in terms.molecules for symbol in molecule.labels()}
+    bound = {symbol for molecule in terms.molecules for symbol in molecule.elements}
+    bound |= {term.element for term in terms.sums.atom_types}
     for atoms in frames:
         counts = atoms.symbols.formula.count()
         for pair in combinations_with_replacement(sorted(counts.keys() - bound), 2):

@@ -19,6 +19,7 @@ from ase_pso.io.jobs.sets import Sets
 from ase_pso.potential.terms.collection import term_from_dict
 from ase_pso.runtime.ranks import new_seed
 from ase_pso.structure.neighbor_list import NeighborList
+from ase_pso.structure.topology import Topology
 
 METHODS: dict[str, tuple[type[Optimizer], str]] = {
     "swarm": (ParticleSwarm, "projection"),
@@ -91,10 +92,10 @@ class Setup:
         terms = self.objective.model.terms
         for test in (test for frames, _ in self.tests.values() for test in frames):
             with located(test.place):  # a frame that the result could not handle should fail now
-                NeighborList(terms, test.atoms)
+                NeighborList(terms, Topology.of(terms, test.atoms))
         for k, measured in enumerate(self.measured):
             with job.at("measured", k):
-                NeighborList(terms, measured.crystal())
+                NeighborList(terms, Topology.of(terms, measured.crystal()))
 
     def _measured(self, index: int, entry: dict[str, Any]) -> Measured:
         with self.job.at("measured", index):

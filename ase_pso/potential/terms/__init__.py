@@ -1,17 +1,19 @@
 """The kinds of term that a potential is a sum of. A term is data: species and formulas."""
 
 from ase_pso.potential.terms.angular import BondOrder, ThreeBody
+from ase_pso.potential.terms.basis import PairBasis
 from ase_pso.potential.terms.bonded import Angle, Bond
 from ase_pso.potential.terms.charges import ChargeEquilibration
 from ase_pso.potential.terms.cutoff import Cutoff
 from ase_pso.potential.terms.embedding import Embedding
-from ase_pso.potential.terms.molecule import Molecule
+from ase_pso.potential.terms.molecule import AtomType, Molecule
 from ase_pso.potential.terms.one_body import OneBody
 from ase_pso.potential.terms.pair import Pair
 from ase_pso.potential.terms.term import Term
 
 __all__ = [
     "Angle",
+    "AtomType",
     "Bond",
     "BondOrder",
     "ChargeEquilibration",
@@ -20,6 +22,7 @@ __all__ = [
     "Molecule",
     "OneBody",
     "Pair",
+    "PairBasis",
     "Term",
     "ThreeBody",
 ]

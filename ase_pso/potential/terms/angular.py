@@ -7,7 +7,8 @@ from ase_pso.errors import InputError
 from ase_pso.potential.formulas.factors import degree, separated
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.terms.cutoff import Cutoff, as_cutoff, renamed_cutoff
-from ase_pso.potential.terms.term import Function, Term, element_tuple, rewritten
+from ase_pso.potential.terms.function import Function
+from ase_pso.potential.terms.term import Sums, Term, element_tuple, rewritten
 
 TRIPLET = ("r1", "r2", "cos_theta")
 # Just short of ±1, so that a straight angle has finite derivatives.
@@ -25,12 +26,21 @@ def triplet_formula(text: str, symmetric: bool) -> Formula:
 
 @dataclass(frozen=True)
 class ThreeBody(Term):
-    """E = Σ f(rᵢⱼ, rᵢₖ, θⱼᵢₖ), once for each atom i and each two of its neighbours.
+    """A three-body term: E = Σ f(rᵢⱼ, rᵢₖ, θⱼᵢₖ), once for each atom i and two neighbours.
 
     Args:
         species: The elements of i, j and k. If j and k are alike, f is averaged over their order.
         formula: f, in ``r1``, ``r2``, ``cos_theta`` or ``theta`` (radians), and parameters.
         cutoff: Of both distances; see Pair.
+
+    Example:
+        >>> from ase import Atoms
+        >>> from ase_pso import Cutoff, Model, ThreeBody
+        >>> bend = ThreeBody(("Si",) * 3, "(1 + cos_theta)**2", Cutoff(2.5, "truncate"))
+        >>> model = Model([bend], [])
+        >>> atoms = Atoms("Si3", [(0, 0, 0), (2, 0, 0), (0, 2, 0)])
+        >>> round(model.calculator().get_potential_energy(atoms), 6)
+        1.0
     """
 
     kind = "three-body"
@@ -43,10 +53,12 @@ class ThreeBody(Term):
         object.__setattr__(self, "cutoff", as_cutoff(self.cutoff))
         self.functions()
 
-    def functions(self) -> list[Function]:
+    def add_to(self, sums: Sums) -> None:
         i, j, k = self.species
         formula, cutoff = triplet_formula(self.formula, j == k), as_cutoff(self.cutoff)
-        return [Function(f"{j}–{i}–{k} angle", formula, TRIPLET, self.species, cutoff, True)]
+        title = f"{j}–{i}–{k} angle"
+        energy = Function(title, formula, TRIPLET, self.species, cutoff, True, is_angular=True)
+        sums.triplets(energy, self.factors)
 
     def factors(self) -> list[Function] | None:
         """Return A, g and h if f is A(cos θ)·g(r₁)·h(r₂) and A a parabola, as Stillinger's is."""
@@ -54,11 +66,12 @@ class ThreeBody(Term):
         parts = separated(triplet_formula(self.formula, False), TRIPLET)
         if parts is None or degree(parts[2], "cos_theta") > 2:
             return None
+        whole = whole._replace(is_angular=False)
         radial = whole._replace(is_energy=False)
         return [
             whole._replace(formula=parts[2], variables=TRIPLET[2:], cutoff=None),
-            radial._replace(formula=parts[0], variables=TRIPLET[:1], labels=whole.arms[0]),
-            radial._replace(formula=parts[1], variables=TRIPLET[1:2], labels=whole.arms[1]),
+            radial._replace(formula=parts[0], variables=TRIPLET[:1], labels=whole.neighbors[0]),
+            radial._replace(formula=parts[1], variables=TRIPLET[1:2], labels=whole.neighbors[1]),
         ]
 
     def renamed(self, parameters: Mapping[str, str], sites: Mapping[str, str]) -> "ThreeBody":
@@ -68,15 +81,25 @@ class ThreeBody(Term):
 
 @dataclass(frozen=True)
 class BondOrder(Term):
-    """E = Σᵢ Σⱼ F(rᵢⱼ, ζᵢⱼ), with ζᵢⱼ = Σₖ z(rᵢⱼ, rᵢₖ, θⱼᵢₖ) over the other neighbours of i.
+    """A bond-order term: E = Σᵢ Σⱼ F(rᵢⱼ, ζᵢⱼ), with ζᵢⱼ = Σₖ z(rᵢⱼ, rᵢₖ, θⱼᵢₖ).
 
-    A bond between like atoms counts in both directions.
+    k runs over the other neighbours of i. A bond between like atoms counts in both directions.
 
     Args:
         species: The elements of i and j.
         formula: F, in ``r``, ``zeta`` and parameters.
         zetas: z, in the variables of ThreeBody, for each element of k.
         cutoff: Of both distances; see Pair.
+
+    Example:
+        >>> from ase import Atoms
+        >>> from ase_pso import BondOrder, Cutoff, Model
+        >>> end = Cutoff(2.5, "truncate")
+        >>> bond = BondOrder(("Si", "Si"), "-1/(1 + zeta)", {"Si": "2/r2"}, end)
+        >>> model = Model([bond], [])
+        >>> atoms = Atoms("Si3", [(0, 0, 0), (2, 0, 0), (0, 2, 0)])
+        >>> round(model.calculator().get_potential_energy(atoms), 6)
+        -3.0
     """
 
     kind = "bond-order"
@@ -94,19 +117,14 @@ class BondOrder(Term):
         object.__setattr__(self, "cutoff", as_cutoff(self.cutoff))
         self.functions()
 
-    def functions(self) -> list[Function]:
-        """Return F, then each z."""
+    def add_to(self, sums: Sums) -> None:
         (i, j), cutoff = self.species, as_cutoff(self.cutoff)
+        zetas = []
+        for k, z in self.zetas.items():
+            title, formula = f"ζ of {i}–{j} from {k}", triplet_formula(z, False)
+            zetas.append(Function(title, formula, TRIPLET, (i, j, k), cutoff, is_angular=True))
         bond = Function(f"{i}–{j} bond", Formula(self.formula), ("r", "zeta"), (i, j), cutoff, True)
-        return [
-            bond,
-            *(
-                Function(
-                    f"ζ of {i}–{j} from {k}", triplet_formula(z, False), TRIPLET, (i, j, k), cutoff
-                )
-                for k, z in self.zetas.items()
-            ),
-        ]
+        sums.bond_order(bond._replace(is_angular=True), zetas)
 
     def renamed(self, parameters: Mapping[str, str], sites: Mapping[str, str]) -> "BondOrder":
         zetas = {other: rewritten(z, parameters) for other, z in self.zetas.items()}

@@ -5,16 +5,25 @@ from dataclasses import dataclass
 
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.terms.angular import TRIPLET, triplet_formula
-from ase_pso.potential.terms.term import OWN, Function, Term, element_tuple, rewritten
+from ase_pso.potential.terms.function import BONDED, Function
+from ase_pso.potential.terms.term import Sums, Term, rewritten, two_labels
 
 
 @dataclass(frozen=True)
 class Bond(Term):
-    """E = Σ φ(r) over the bonds from the centre of each molecule to its own ligands.
+    """A bond term: E = Σ φ(r) over the bonds from the centre of each molecule to its ligands.
 
     Args:
-        species: The centre and the ligand of a Molecule.
+        species: The centre and the ligand of a Molecule, or their types if it has any.
         formula: φ, in ``r`` and parameters.
+
+    Example:
+        >>> from ase import Atoms
+        >>> from ase_pso import Bond, Model, Molecule
+        >>> model = Model([Molecule("N", "N", 1), Bond(("N", "N"), "70*(r - 1.1)**2")], [])
+        >>> atoms = Atoms("N2", [(0, 0, 0), (0, 0, 1.2)])
+        >>> round(model.calculator().get_potential_energy(atoms), 6)
+        0.7
     """
 
     kind = "bond"
@@ -22,13 +31,16 @@ class Bond(Term):
     formula: str
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "species", element_tuple(self.species, 2, "a bond"))
+        object.__setattr__(self, "species", two_labels(self.species, "a bond"))
         self.functions()
 
-    def functions(self) -> list[Function]:
+    def add_to(self, sums: Sums) -> None:
         centre, ligand = self.species
-        title, labels = f"{centre}–{ligand} bond", (centre, OWN + ligand)
-        return [Function(title, Formula(self.formula), ("r",), labels, is_energy=True)]
+        title, labels = f"{centre}–{ligand} bond", (centre, BONDED + ligand)
+        formula = Formula(self.formula)
+        if centre == ligand:  # the bond is then listed from both of its ends
+            formula = Formula("phi/2").substitute({"phi": formula})
+        sums.pairs(Function(title, formula, ("r",), labels, is_energy=True))
 
     def renamed(self, parameters: Mapping[str, str], sites: Mapping[str, str]) -> "Bond":
         return Bond(self.species, rewritten(self.formula, parameters))
@@ -36,11 +48,19 @@ class Bond(Term):
 
 @dataclass(frozen=True)
 class Angle(Term):
-    """E = Σ f(r₁, r₂, θ) over each two bonds of a molecule.
+    """An angle term: E = Σ f(r₁, r₂, θ) over each two bonds of a molecule.
 
     Args:
-        species: The centre and the ligand of a Molecule.
+        species: The centre and the ligand of a Molecule, or their types if it has any.
         formula: f, in the variables of ThreeBody.
+
+    Example:
+        >>> from ase import Atoms
+        >>> from ase_pso import Angle, Model, Molecule
+        >>> model = Model([Molecule("O", "H", 2), Angle(("O", "H"), "(cos_theta + 0.25)**2")], [])
+        >>> atoms = Atoms("OH2", [(0, 0, 0), (1, 0, 0), (0, 1, 0)])
+        >>> round(model.calculator().get_potential_energy(atoms), 6)
+        0.0625
     """
 
     kind = "angle"
@@ -48,13 +68,18 @@ class Angle(Term):
     formula: str
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "species", element_tuple(self.species, 2, "an angle"))
+        object.__setattr__(self, "species", two_labels(self.species, "an angle"))
         self.functions()
 
-    def functions(self) -> list[Function]:
+    def add_to(self, sums: Sums) -> None:
         centre, ligand = self.species
-        title, labels = f"{ligand}–{centre}–{ligand} angle", (centre, OWN + ligand, OWN + ligand)
-        return [Function(title, triplet_formula(self.formula, True), TRIPLET, labels, None, True)]
+        title, labels = (
+            f"{ligand}–{centre}–{ligand} angle",
+            (centre, BONDED + ligand, BONDED + ligand),
+        )
+        formula = triplet_formula(self.formula, True)
+        energy = Function(title, formula, TRIPLET, labels, is_energy=True, is_angular=True)
+        sums.triplets(energy, lambda: None)
 
     def renamed(self, parameters: Mapping[str, str], sites: Mapping[str, str]) -> "Angle":
         return Angle(self.species, rewritten(self.formula, parameters))

@@ -12,7 +12,8 @@ from ase.data import atomic_numbers
 from ase_pso.errors import InputError, positive
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.formulas.tables import Table
-from ase_pso.potential.terms.term import Function, Term, check_elements, rewritten
+from ase_pso.potential.terms.function import Function
+from ase_pso.potential.terms.term import Sums, Term, check_elements, rewritten
 from ase_pso.units import COULOMB
 
 _POINTS = 4096
@@ -26,7 +27,7 @@ _TAPERED = Formula("J*s**4*(35 + s*(-84 + s*(70 - 20*s)))").substitute(
 
 @dataclass(frozen=True)
 class ChargeEquilibration(Term):
-    """E = min over q of Σ χᵢqᵢ + ½ Σᵢⱼ qᵢqⱼJᵢⱼ(r), while each Molecule stays neutral.
+    """Charges that minimise E = Σ χᵢqᵢ + ½ Σᵢⱼ qᵢqⱼJᵢⱼ(r), while each Molecule stays neutral.
 
     This is the model of Dubois, Bourasseau and Maillet, Mol. Phys. 105, 125 (2007). J is the
     Coulomb integral of two Slater densities (rⁿ⁻¹·exp(−ζr))², where n is the element's period. An
@@ -39,6 +40,15 @@ class ChargeEquilibration(Term):
         cutoff: Between molecules, J is multiplied by 1 − 35t⁴ + 84t⁵ − 70t⁶ + 20t⁷, with t the
             distance over this radius. With None all pairs count, which rules out periodic cells.
         shielded: If false, molecules see each other as point charges, whose solve can diverge.
+
+    Example:
+        >>> from ase import Atoms
+        >>> from ase_pso import ChargeEquilibration, Model, Molecule
+        >>> charges = ChargeEquilibration({"H": 4.5, "F": 10.9}, {"H": 2.0, "F": 1.7})
+        >>> calculator = Model([Molecule("F", "H", 1), charges], []).calculator()
+        >>> q = calculator.get_charges(Atoms("HF", [(0, 0, 0), (0, 0, 0.92)]))
+        >>> bool(q[0] > 0), bool(abs(q.sum()) < 1e-9)
+        (True, True)
     """
 
     kind = "charge-equilibration"
@@ -61,6 +71,12 @@ class ChargeEquilibration(Term):
             radius = None if self.cutoff == "none" else positive(self.cutoff, "the cutoff")
             object.__setattr__(self, "cutoff", radius)
         self.functions()
+
+    def add_to(self, sums: Sums) -> None:
+        sums.charges(self)
+
+    def with_cutoff(self, change: object) -> Term:
+        return self  # its taper is part of the model
 
     def functions(self) -> list[Function]:
         kinds = {"electronegativity": self.electronegativities, "Slater exponent": self.exponents}

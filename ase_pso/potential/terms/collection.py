@@ -1,39 +1,17 @@
 """A sum of terms, checked as a whole."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from dataclasses import MISSING, fields, replace
+from dataclasses import MISSING, fields
+from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 from ase_pso.errors import InputError, unknown
 from ase_pso.potential.parameters import Parameters
-from ase_pso.potential.terms import (
-    Angle,
-    Bond,
-    BondOrder,
-    ChargeEquilibration,
-    Embedding,
-    Molecule,
-    OneBody,
-    Pair,
-    ThreeBody,
-)
-from ase_pso.potential.terms.cutoff import Cutoff, as_cutoff
-from ase_pso.potential.terms.term import OWN, Function, Term, check_elements
-
-KINDS: dict[str, type[Term]] = {
-    kind.kind: kind
-    for kind in (
-        Pair,
-        Embedding,
-        ThreeBody,
-        BondOrder,
-        Molecule,
-        Bond,
-        Angle,
-        OneBody,
-        ChargeEquilibration,
-    )
-}
+from ase_pso.potential.terms import ChargeEquilibration, Molecule
+from ase_pso.potential.terms.cutoff import Cutoff
+from ase_pso.potential.terms.function import BONDED, Function
+from ase_pso.potential.terms.term import KINDS, SumList, Term, check_elements
 
 Group = tuple[str, str]
 
@@ -49,11 +27,11 @@ def term_from_dict(content: dict[str, Any]) -> Term:
     kind = kind.lower() if isinstance(kind, str) else kind
     if not isinstance(kind, str) or kind not in KINDS:
         raise unknown("kind of term", kind, KINDS)
-    own = {field.name: field for field in fields(KINDS[kind])}  # type: ignore[arg-type]
+    known = {field.name: field for field in fields(KINDS[kind])}  # type: ignore[arg-type]
     for key in arguments:
-        if key not in own:
-            raise unknown(f"key of a {kind} term", key, own)
-    for key, field in own.items():
+        if key not in known:
+            raise unknown(f"key of a {kind} term", key, known)
+    for key, field in known.items():
         if key not in arguments and field.default is MISSING and field.default_factory is MISSING:
             raise InputError(f"a {kind} term needs {key!r}")
     return KINDS[kind](**arguments)
@@ -63,10 +41,12 @@ class Terms:
     """Terms, and what follows from them together.
 
     Attributes:
+        sums: The sums that they are made of.
         species: The elements.
+        types: The element of each atom type. An element that the terms name is a type too.
         hosts: The molecule of each virtual site.
-        reach: For each group of pairs that a term needs, the longest cutoff (inf for none).
-        arms: The same for each centre and neighbour that an angular term needs.
+        reach: For each group of pairs that a term needs, the largest cutoff (inf for none).
+        angular_reach: The same for each centre and neighbour that an angular term needs.
         charges: The charge equilibration, if there is one.
     """
 
@@ -75,48 +55,95 @@ class Terms:
         for term in self._terms:
             if not isinstance(term, Term):
                 raise InputError(f"{term!r:.40} is not a term")
-        self.functions = [function for term in self for function in term.functions()]
-        self.molecules = [term for term in self if isinstance(term, Molecule)]
-        claimed = [label for molecule in self.molecules for label in molecule.labels()]
-        for label in claimed:
-            if claimed.count(label) > 1:
-                raise InputError(f"{label} belongs to two kinds of molecule")
+        self.sums = SumList(self)
+        self.functions, self.molecules = self.sums.functions, self.sums.molecules
         self.hosts = {site: molecule for molecule in self.molecules for site in molecule.sites}
-        labels = {label for term in self for label in term.labels()}
-        self.species = tuple(sorted(labels - set(self.hosts)))
-        check_elements(self.species)
+        self.types = self._types()
+        self.species = tuple(sorted(set(self.types.values())))
+        self._check_molecules()
         self.reach: dict[Group, float] = {}
-        self.arms: dict[Group, float] = {}
+        self.angular_reach: dict[Group, float] = {}
         for function in self.functions:
-            for arm in function.arms:
+            for ends in function.neighbors:
                 radius = self._reach_of(function)
-                self.reach[group_of(arm)] = max(radius, self.reach.get(group_of(arm), 0.0))
-                if len(function.variables) > 1:
-                    self.arms[arm] = max(radius, self.arms.get(arm, 0.0))
+                self.reach[group_of(ends)] = max(radius, self.reach.get(group_of(ends), 0.0))
+                if function.is_angular:
+                    self.angular_reach[ends] = max(radius, self.angular_reach.get(ends, 0.0))
         for group, radius in (entry for term in self for entry in term.groups().items()):
             self.reach[group] = max(radius, self.reach.get(group, 0.0))
         self.charges = self._charges()
         if not self.reach:
             raise InputError("a potential needs at least one term between atoms")
 
-    def _charges(self) -> ChargeEquilibration | None:
-        found = [term for term in self if isinstance(term, ChargeEquilibration)]
-        if len(found) > 1:
-            raise InputError("all charges interact, so they must be in one charge equilibration")
-        for term in found:
-            whole = [m for m in self.molecules if {m.centre, m.ligand} <= term.exponents.keys()]
-            for symbol in sorted(term.exponents.keys() - {s for m in whole for s in m.labels()}):
+    def _types(self) -> dict[str, str]:
+        declared = [(term.name, term.element) for term in self.sums.atom_types]
+        for molecule in self.molecules:
+            declared += zip(molecule.ends, molecule.elements, strict=False)
+        types: dict[str, str] = {}
+        for name, element in declared:
+            if types.setdefault(name, element) != element or name in self.hosts:
+                raise InputError(f"the atom type {name} has two meanings")
+        labels = {label for f in self.functions for label in f.labels}
+        elements = sorted({s.lstrip(BONDED) for s in labels} - self.hosts.keys() - types.keys())
+        check_elements(elements)
+        return dict(sorted((types | {symbol: symbol for symbol in elements}).items()))
+
+    def _check_molecules(self) -> None:
+        for first, second in combinations(self.molecules, 2):
+            if sorted(first.elements) == sorted(second.elements):
                 raise InputError(
-                    f"charges are neutral by molecule, but {symbol} is in no Molecule "
+                    f"{first.centre} belongs to two kinds of molecule, {first.formula}"
+                )
+            if shared := first.sites.keys() & second.sites.keys():
+                raise InputError(f"{min(shared)} belongs to two kinds of molecule")
+        # Terms that name the elements of a molecule with types would not act on it.
+        named = {
+            label
+            for f in self.functions
+            if f.neighbors and BONDED not in f.labels[1]
+            for label in f.labels
+        }
+        for molecule in self.molecules:
+            if named & set(molecule.elements) and not named & molecule.labels():
+                raise InputError(
+                    f"the atoms of {molecule.formula} have the types "
+                    f"{' and '.join(molecule.ends)}, but the terms name only their elements"
+                )
+
+    @cached_property
+    def has_plain_molecules(self) -> bool:
+        """Whether an atom's element alone says what place it has in which kind of molecule."""
+        ends = [symbol for m in self.molecules for symbol in (m.centre, m.ligand)]
+        return len(set(ends)) == len(ends) and not any(m.types for m in self.molecules)
+
+    @cached_property
+    def has_types(self) -> bool:
+        """Whether any atom type is not an element."""
+        return any(name != element for name, element in self.types.items())
+
+    def _charges(self) -> ChargeEquilibration | None:
+        if len(self.sums.equilibrations) > 1:
+            raise InputError("all charges interact, so they must be in one charge equilibration")
+        for term in self.sums.equilibrations:
+            if self.has_types or not self.has_plain_molecules:
+                raise InputError(
+                    "a charge equilibration takes neither atom types, nor molecules of one "
+                    "element, nor two kinds of molecule with an element in common"
+                )
+            whole = [m for m in self.molecules if {m.centre, m.ligand} <= term.exponents.keys()]
+            if loose := term.exponents.keys() - {s for m in whole for s in m.labels()}:
+                raise InputError(
+                    f"charges are neutral by molecule, but {min(loose)} is in no Molecule "
                     "whose two elements both have charges"
                 )
-        return found[0] if found else None
+            return term
+        return None
 
     def depending_on(self, names: Collection[str], parameters: Parameters) -> list[Term]:
         """Return the terms whose energy changes with any of these parameters."""
 
         def uses(function: Function) -> bool:
-            formulas = (own for own in (function.formula, function.radius) if own is not None)
+            formulas = (f for f in (function.formula, function.radius) if f is not None)
             return any(n in names for f in formulas for n in f.substitute(parameters.ties).names)
 
         moved = {f.labels[0] for m in self.molecules for f in m.functions() if uses(f)}
@@ -124,22 +151,22 @@ class Terms:
 
     def _reach_of(self, function: Function) -> float:
         centre, other = function.labels[:2]
-        if not other.startswith(OWN):
+        if not other.startswith(BONDED):
             return function.cutoff.reach if function.cutoff else float("inf")
-        for molecule in self.molecules:
-            if (molecule.centre, OWN + molecule.ligand) == (centre, other):
-                return molecule.longest_bond
-        raise InputError(
-            f"{function.title}: there is no molecule with the centre {centre} "
-            f"and the ligand {self.element(other)}"
-        )
+        bonds = [m.longest_bond for m in self.molecules if m.ends == (centre, other.lstrip(BONDED))]
+        if not bonds:
+            raise InputError(
+                f"{function.title}: there is no molecule with the centre {centre} "
+                f"and the ligand {other.lstrip(BONDED)}"
+            )
+        return max(bonds)
 
     def __iter__(self) -> Iterator[Term]:
         return iter(self._terms)
 
     def element(self, label: str) -> str:
-        """Return the element itself, or for a virtual site the centre that it hangs on."""
-        return self.hosts[label].centre if label in self.hosts else label.lstrip(OWN)
+        """Return the element of an atom type, or of the centre that a virtual site hangs on."""
+        return self.hosts[label].centre if label in self.hosts else self.types[label.lstrip(BONDED)]
 
     def joins(self, molecule: Molecule) -> bool:
         """Tell whether any term acts between two such molecules."""
@@ -147,16 +174,11 @@ class Terms:
 
     def bends(self, molecule: Molecule) -> bool:
         """Tell whether any term acts within such a molecule."""
-        return (molecule.centre, OWN + molecule.ligand) in self.reach
+        return (molecule.ends[0], BONDED + molecule.ends[1]) in self.reach
 
     def with_cutoffs(self, change: Callable[[Term, Cutoff | None], Cutoff | None]) -> "Terms":
         """Return the terms, with ``change`` applied to each that can have a cutoff."""
-        return Terms(
-            replace(term, cutoff=change(term, as_cutoff(term.cutoff)))
-            if isinstance(term, Pair | Embedding | ThreeBody | BondOrder)
-            else term
-            for term in self
-        )
+        return Terms(term.with_cutoff(change) for term in self)
 
     def at(self, values: Mapping[str, float]) -> "Terms":
         """Return the terms with numbers for their cutoffs."""

@@ -24,6 +24,14 @@ class Cutoff:
         width: Of the taper: 1 Å by default, or a third of the radius if that is less.
         limit: For a formula, the most that a fit may make of it. By default twice the
             nearest-neighbour distance in the data.
+
+    Example:
+        >>> from ase import Atoms
+        >>> from ase_pso import Cutoff, Model, Pair
+        >>> model = Model([Pair(("Ar", "Ar"), "1/r", Cutoff(4, "shift"))], [])
+        >>> atoms = Atoms("Ar2", [(0, 0, 0), (0, 0, 2)])
+        >>> round(model.calculator().get_potential_energy(atoms), 6)
+        0.25
     """
 
     radius: float | str

@@ -7,12 +7,13 @@ from ase_pso.errors import InputError
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.formulas.tables import Table, as_table
 from ase_pso.potential.terms.cutoff import Cutoff, as_cutoff, renamed_cutoff
-from ase_pso.potential.terms.term import Function, Term, check_elements, rewritten
+from ase_pso.potential.terms.function import Function
+from ase_pso.potential.terms.term import Sums, Term, check_elements, rewritten
 
 
 @dataclass(frozen=True)
 class Embedding(Term):
-    """E = Σᵢ F(ρᵢ) over the atoms of one element, with ρᵢ = Σⱼ ψ(rᵢⱼ).
+    """An embedded-atom term: E = Σᵢ F(ρᵢ) over the atoms of one element, with ρᵢ = Σⱼ ψ(rᵢⱼ).
 
     Args:
         species: The element of the atoms i.
@@ -20,6 +21,14 @@ class Embedding(Term):
         densities: ψ, in ``r`` and parameters, for each element of the neighbours j.
         cutoff: Of ψ; see Pair.
         table, density_tables: For F, and by element for ψ; see Pair.
+
+    Example:
+        >>> from ase import Atoms
+        >>> from ase_pso import Embedding, Model
+        >>> model = Model([Embedding("Cu", "-sqrt(rho)", {"Cu": "1/r**2"})], [])
+        >>> atoms = Atoms("Cu2", [(0, 0, 0), (0, 0, 2)])
+        >>> round(model.calculator().get_potential_energy(atoms), 6)
+        -1.0
     """
 
     kind = "embedding"
@@ -44,19 +53,18 @@ class Embedding(Term):
             object.__setattr__(self, "density_tables", tables)
         self.functions()
 
-    def functions(self) -> list[Function]:
-        """Return F, then each ψ with the labels (centre, neighbour)."""
+    def add_to(self, sums: Sums) -> None:
         centre, cutoff, tables = self.species, as_cutoff(self.cutoff), self.density_tables or {}
-        own = Formula(self.formula)
-        functions = [
-            Function(f"{centre} embedding", own, ("rho",), (centre,), None, True, self.table)
-        ]
+        densities = []
         for other, psi in self.densities.items():
             title, labels = f"{other} density at {centre}", (centre, other)
-            functions.append(
+            densities.append(
                 Function(title, Formula(psi), ("r",), labels, cutoff, False, tables.get(other))
             )
-        return functions
+        title, formula = f"{centre} embedding", Formula(self.formula)
+        sums.embedding(
+            Function(title, formula, ("rho",), (centre,), None, True, self.table), densities
+        )
 
     def renamed(self, parameters: Mapping[str, str], sites: Mapping[str, str]) -> "Embedding":
         return replace(

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ase_pso.potential.formulas.formula import Formula
-from ase_pso.potential.terms.term import Function, Term, check_elements, rewritten
+from ase_pso.potential.terms.function import Function
+from ase_pso.potential.terms.term import Sums, Term, check_elements, rewritten
 
 
 @dataclass(frozen=True)
@@ -13,6 +14,14 @@ class OneBody(Term):
 
     Args:
         formula: In parameters alone.
+
+    Example:
+        >>> from ase import Atoms
+        >>> from ase_pso import Model, OneBody, Pair
+        >>> model = Model([OneBody("Ar", "-3"), Pair(("Ar", "Ar"), "1/r")], [])
+        >>> atoms = Atoms("Ar2", [(0, 0, 0), (0, 0, 2)])
+        >>> round(model.calculator().get_potential_energy(atoms), 6)
+        -5.5
     """
 
     kind = "one-body"
@@ -23,9 +32,9 @@ class OneBody(Term):
         check_elements([self.species])
         self.functions()
 
-    def functions(self) -> list[Function]:
+    def add_to(self, sums: Sums) -> None:
         title = f"{self.species} atom"
-        return [Function(title, Formula(self.formula), (), (self.species,), is_energy=True)]
+        sums.atoms(Function(title, Formula(self.formula), (), (self.species,), is_energy=True))
 
     def renamed(self, parameters: Mapping[str, str], sites: Mapping[str, str]) -> "OneBody":
         return OneBody(self.species, rewritten(self.formula, parameters))

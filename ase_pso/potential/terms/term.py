@@ -1,92 +1,160 @@
-"""What all kinds of term have in common."""
+"""The interface that every kind of term stands behind."""
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 from ase.data import atomic_numbers
 
-from ase_pso.errors import InputError, located, unknown
+from ase_pso.errors import InputError, unknown
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.formulas.tables import Table
-from ase_pso.potential.terms.cutoff import Cutoff, cut
+from ase_pso.potential.terms.cutoff import Cutoff, as_cutoff
+from ase_pso.potential.terms.function import BONDED, Function
 
-# In front of an element, this labels the ligands of an atom's own molecule. It sorts last.
-OWN = "~"
+if TYPE_CHECKING:
+    from ase_pso.potential.terms.charges import ChargeEquilibration
+    from ase_pso.potential.terms.molecule import AtomType, Molecule
+
+# Each kind of term by the name that it has in files. Defining a subclass of Term enters it.
+KINDS: dict[str, type[Term]] = {}
 
 
-class Function(NamedTuple):
-    """One formula of a term."""
+class Sums:
+    """The sums over atoms that terms are made of.
 
-    title: str
-    formula: Formula
-    variables: tuple[str, ...]  # none for a formula of parameters alone
-    labels: tuple[str, ...]  # the elements or virtual sites that it acts on, the centre first
-    cutoff: Cutoff | None = None
-    is_energy: bool = False  # whether its values add straight to the energy
-    table: Table | None = None
+    A term says what it is by calling these methods in its ``add_to``. The calculator, the Jacobian
+    of a fit and the NumPy definition are subclasses. A sum that one of them does not override is
+    refused by name, so that no term can give zero in silence.
+    """
 
-    @property
-    def data(self) -> list[float]:
-        """What its compiled form reads after the parameters."""
-        return [] if self.table is None else self.table.packed.tolist()
+    purpose: ClassVar[str]  # for the message, as in "a fit cannot take …"
+    _kind = ""
 
-    @property
-    def arms(self) -> list[tuple[str, str]]:
-        """The pairs of labels whose distances it needs."""
-        return [(self.labels[0], other) for other in self.labels[1:]]
+    def add(self, terms: Iterable[Term]) -> None:
+        for term in terms:
+            self._kind = term.kind
+            term.add_to(self)
 
-    def with_end(self, formula: Formula | None = None) -> tuple[Formula, dict[str, float]]:
-        """Return its formula, or one in its place, as ``cutoff.cut`` ends it."""
-        if len(self.variables) > 1 and self.cutoff and self.cutoff.style == "truncate":
-            return (
-                formula or self.formula,
-                {},
-            )  # the kernels stop there, and more terms share a form
-        # In ζ only the other neighbour fades out. The bond itself does so in F.
-        both = ("r1", "r2") if self.is_energy else ("r2",)
-        distances = both if len(self.variables) == 3 else self.variables[:1]
-        return cut(formula or self.formula, self.cutoff, distances)
+    def refuse(self) -> NoReturn:
+        raise InputError(f"{self.purpose} cannot take a term of the kind {self._kind}")
 
-    def check_names(self, parameters: Collection[str], with_cutoff: bool = True) -> None:
-        own = {*self.variables, "theta"} if len(self.variables) == 3 else set(self.variables)
-        in_cutoff = self.radius.names if self.radius and with_cutoff else ()
-        with located(self.title):
-            if self.formula.has_table and self.table is None:
-                raise InputError("the formula calls table(), but the term has no table")
-            for name in own & set(parameters):
-                raise InputError(f"{name} is a variable here, so no parameter can have that name")
-            for name in (*(n for n in self.formula.names if n not in own), *in_cutoff):
-                if name not in parameters:
-                    raise unknown("parameter", name, [*parameters, *sorted(own)])
+    def atoms(self, energy: Function) -> None:
+        """Add Σᵢ E over the atoms of one element."""
+        self.refuse()
 
-    @property
-    def radius(self) -> Formula | None:
-        """The radius of its cutoff, if that is a formula."""
-        radius = self.cutoff and self.cutoff.radius
-        return Formula(radius) if isinstance(radius, str) else None
+    def pairs(self, energy: Function) -> None:
+        """Add Σ φ(r) over the pairs of two labels."""
+        self.refuse()
+
+    def embedding(self, energy: Function, densities: Sequence[Function]) -> None:
+        """Add Σᵢ F(ρᵢ), where ρᵢ = Σⱼ ψ(rᵢⱼ) has one ψ for each label of j."""
+        self.refuse()
+
+    def triplets(self, energy: Function, factors: Callable[[], list[Function] | None]) -> None:
+        """Add Σ f(r₁, r₂, cos θ). ``factors`` may give f as a product, which is faster to fit."""
+        self.refuse()
+
+    def bond_order(self, energy: Function, zetas: Sequence[Function]) -> None:
+        """Add Σᵢⱼ F(rᵢⱼ, ζᵢⱼ), where ζᵢⱼ = Σₖ z(rᵢⱼ, rᵢₖ, cos θ) has one z for each label of k."""
+        self.refuse()
+
+    def charges(self, term: ChargeEquilibration) -> None:
+        """Add the energy of charges that minimise it."""
+        self.refuse()
+
+    def molecule(self, term: Molecule) -> None:
+        """Take note of a kind of molecule, which has no energy."""
+
+    def atom_type(self, term: AtomType) -> None:
+        """Take note of an atom type, which has no energy."""
+
+
+class SumList(Sums):
+    """The sums of some terms, sorted into lists."""
+
+    purpose = "a potential"
+
+    def __init__(self, terms: Iterable[Term]) -> None:
+        self.of_atoms: list[Function] = []
+        self.of_pairs: list[Function] = []
+        self.embeddings: list[tuple[Function, Sequence[Function]]] = []
+        self.angular: list[tuple[Function, Sequence[Function]]] = []
+        self.equilibrations: list[ChargeEquilibration] = []
+        self.molecules: list[Molecule] = []
+        self.atom_types: list[AtomType] = []
+        self.functions: list[Function] = []
+        self.add(terms)
+
+    def atoms(self, energy: Function) -> None:
+        self.of_atoms.append(energy)
+        self.functions.append(energy)
+
+    def pairs(self, energy: Function) -> None:
+        self.of_pairs.append(energy)
+        self.functions.append(energy)
+
+    def embedding(self, energy: Function, densities: Sequence[Function]) -> None:
+        self.embeddings.append((energy, densities))
+        self.functions += [energy, *densities]
+
+    def triplets(self, energy: Function, factors: Callable[[], list[Function] | None]) -> None:
+        self.bond_order(energy, ())
+
+    def bond_order(self, energy: Function, zetas: Sequence[Function]) -> None:
+        self.angular.append((energy, zetas))
+        self.functions += [energy, *zetas]
+
+    def charges(self, term: ChargeEquilibration) -> None:
+        self.equilibrations.append(term)
+        self.functions += term.functions()
+
+    def molecule(self, term: Molecule) -> None:
+        self.molecules.append(term)
+        self.functions += term.functions()
+
+    def atom_type(self, term: AtomType) -> None:
+        self.atom_types.append(term)
 
 
 class Term(ABC):
-    """A part of a potential."""
+    """A part of a potential. Each kind is a frozen dataclass whose fields are plain data."""
 
     kind: ClassVar[str]
 
-    @abstractmethod
-    def functions(self) -> list[Function]:
-        """Return every formula of the term."""
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            KINDS[cls.kind] = cls
+
+    def add_to(self, sums: Sums) -> None:
+        """Call the methods of ``sums`` for the sums that make up this term."""
+        sums.refuse()
 
     @abstractmethod
-    def renamed(self, parameters: Mapping[str, str], sites: Mapping[str, str]) -> "Term":
+    def renamed(self, parameters: Mapping[str, str], sites: Mapping[str, str]) -> Term:
         """Return the term with some parameters and virtual sites under new names."""
+
+    def functions(self) -> list[Function]:
+        """Return every formula of the term."""
+        return SumList([self]).functions
+
+    def with_cutoff(self, change: Callable[[Term, Cutoff | None], Cutoff | None]) -> Term:
+        """Return the term with ``change`` applied to its cutoff, if it can have one."""
+        if "cutoff" not in vars(self):
+            return self
+        cutoff = change(self, as_cutoff(vars(self)["cutoff"]))
+        return replace(self, cutoff=cutoff)  # type: ignore[type-var]
 
     def groups(self) -> dict[tuple[str, str], float]:
         """Return the pairs of elements that it needs beside those of its functions, and how far."""
         return {}
 
     def labels(self) -> set[str]:
-        """Return the elements and virtual sites that the term mentions."""
-        return {label.lstrip(OWN) for function in self.functions() for label in function.labels}
+        """Return the elements, atom types and virtual sites that the term mentions."""
+        return {label.lstrip(BONDED) for function in self.functions() for label in function.labels}
 
     def todict(self) -> dict[str, Any]:
         """Return the kind and the arguments of the constructor, as plain data."""
@@ -118,3 +186,11 @@ def element_tuple(species: Any, count: int, what: str) -> tuple[Any, ...]:
         raise InputError(f"{what} needs a list of {count} elements, not {species!r:.40}")
     check_elements(species)
     return tuple(species)
+
+
+def two_labels(species: Any, what: str) -> tuple[str, str]:
+    """Return two elements, atom types or virtual sites. Only a whole potential can check them."""
+    labels = species if isinstance(species, tuple | list) else ()
+    if len(labels) != 2 or not all(isinstance(s, str) and s.isidentifier() for s in labels):
+        raise InputError(f"{what} needs two species, such as ('Cu', 'Ag'): {species!r}")
+    return labels[0], labels[1]

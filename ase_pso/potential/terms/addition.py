@@ -7,8 +7,7 @@ from itertools import count
 from ase_pso.errors import InputError
 from ase_pso.potential.parameters import Parameters, margin
 from ase_pso.potential.terms.collection import Terms, group_of
-from ase_pso.potential.terms.molecule import Molecule
-from ase_pso.potential.terms.term import Term, rewritten
+from ase_pso.potential.terms.term import SumList, Term, rewritten
 
 
 def _fresh(names: Iterable[str], taken: Iterable[str]) -> dict[str, str]:
@@ -29,28 +28,28 @@ def added(
     names, sites = _fresh(second[1], first[1]), _fresh(second[0].hosts, first[0].hosts)
     terms: list[Term] = list(first[0])
     for term in (term.renamed(names, sites) for term in second[0]):
-        twins = [
-            m for m in first[0].molecules if isinstance(term, Molecule) and m.centre == term.centre
-        ]
-        if twins and isinstance(term, Molecule):
-            if (twins[0].ligand, twins[0].count) != (term.ligand, term.count):
-                raise InputError(f"{term.centre} is the centre of different molecules in the two")
-            terms[terms.index(twins[0])] = replace(
-                term,
-                sites={**twins[0].sites, **term.sites},
-                radius=max(term.radius, twins[0].radius),
-                shape=term.shape or twins[0].shape,
-            )
-        else:
+        declared = SumList([term]).molecules
+        twins = [m for m in first[0].molecules if declared and m.formula == declared[0].formula]
+        if not twins:
             terms.append(term)
+            continue
+        (molecule,), (twin,) = declared, twins
+        if twin.ends != molecule.ends:
+            raise InputError(f"the two parts give {twin.formula} different atom types")
+        terms[terms.index(twin)] = replace(
+            molecule,
+            sites={**twin.sites, **molecule.sites},
+            radius=max(molecule.radius, twin.radius),
+            shape=molecule.shape or twin.shape,
+        )
     total = Terms(terms)
-    for part in (first[0], second[0]):
+    for summand in (first[0], second[0]):
         for molecule in total.molecules:
-            declared = any(own.centre == molecule.centre for own in part.molecules)
-            inside = {
-                group_of((molecule.ligand, other)) for other in (molecule.centre, molecule.ligand)
-            }
-            if not declared and inside & part.reach.keys():
+            centre, ligand = molecule.ends
+            inside = {group_of((ligand, other)) for other in (centre, ligand)}
+            # A part with molecules of its own means its pair terms to act between molecules.
+            knows_them = any({centre, ligand} & set(m.ends) for m in summand.molecules)
+            if not knows_them and inside & summand.reach.keys():
                 raise InputError(
                     f"one part has terms inside the {molecule.centre}–{molecule.ligand} molecules "
                     "of the other, which the sum would drop"

@@ -1,0 +1,127 @@
+"""The definition of each sum in plain NumPy: slow, short, and what the kernels are tested against.
+
+It shares neither a neighbour list nor a line of arithmetic with the compiled code.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ase_pso.arrays import Floats
+from ase_pso.potential.formulas.formula import Formula
+from ase_pso.potential.terms import ChargeEquilibration
+from ase_pso.potential.terms.collection import Terms
+from ase_pso.potential.terms.function import BONDED, Function
+from ase_pso.potential.terms.term import Sums
+from ase_pso.structure.topology import Topology
+
+
+class Definition(Sums):
+    """The energy of a structure, without the offsets of a fit. Tables are interpolated linearly."""
+
+    purpose = "the NumPy definition"
+
+    def __init__(self, terms: Terms, values: Mapping[str, float], atoms: Atoms) -> None:
+        terms = terms.at(values)
+        self._values, self._symbol_n = values, np.array(atoms.symbols)
+        self._topology = topology = Topology.of(terms, atoms)
+        # A virtual site has the index of its centre, and a position of its own.
+        self._x = {label: topology.positions.copy() for label in (*terms.types, *terms.hosts)}
+        for site, host in terms.hosts.items():
+            for centre, *ligands in topology.virtual_sites[site]:
+                axis = topology.positions[ligands].mean(axis=0) - topology.positions[centre]
+                self._x[site][centre] += (
+                    Formula(host.sites[site])(values) * axis / np.linalg.norm(axis)
+                )
+        per_length = np.linalg.norm(np.linalg.pinv(topology.cell), axis=0)
+        reach = max(terms.reach.values()) if atoms.pbc.any() else 0.0
+        far = (np.ceil(reach * per_length + 1).astype(int)) * atoms.pbc
+        self._shift_s3 = np.array(list(product(*(range(-n, n + 1) for n in far))))
+        self.energy = 0.0
+        self.add(terms)
+
+    def _value(self, function: Function, **variables: Any) -> Any:
+        formula, constants = function.with_end()
+        known = {"table": function.table, **self._values, **constants, **variables}
+        return formula(known) + 0 * sum(variables.values())
+
+    def _around(self, i: int, centre: str, label: str, reach: float) -> tuple[Any, Floats]:
+        """Return the neighbours of atom i that have this label, and the vectors to them."""
+        topology, bare = self._topology, label.lstrip(BONDED)
+        j_n = np.flatnonzero(topology.has(bare))
+        vector_sn3 = (
+            self._x[bare][j_n] - self._x[centre][i] + (self._shift_s3 @ topology.cell)[:, None]
+        )
+        is_home_s1 = (self._shift_s3 == 0).all(axis=1, keepdims=True)
+        if label.startswith(BONDED):
+            bonded = topology.bonds[(topology.bonds == i).any(axis=1)]
+            counts_sn = is_home_s1 & np.isin(j_n, bonded) & (j_n != i)
+        else:
+            counts_sn = ~(is_home_s1 & (topology.owners[j_n] == topology.owners[i]))
+        counts_sn &= np.linalg.norm(vector_sn3, axis=2) < reach
+        return np.broadcast_to(j_n, counts_sn.shape)[counts_sn], vector_sn3[counts_sn]
+
+    def _vectors(self, function: Function, i: int, which: int = 1) -> Floats:
+        reach = function.cutoff.reach if function.cutoff else np.inf
+        return self._around(i, function.labels[0], function.labels[which], reach)[1]
+
+    def _centres(self, function: Function) -> Iterator[int]:
+        return iter(np.flatnonzero(self._topology.has(function.labels[0])).tolist())
+
+    def _radial(self, function: Function, i: int) -> float:
+        return self._value(function, r=np.linalg.norm(self._vectors(function, i), axis=1)).sum()
+
+    def _angular(self, function: Function, i: int) -> Floats:
+        """Return the function for each neighbour j (rows) and each other one k (columns)."""
+        u, v = self._vectors(function, i, 1), self._vectors(function, i, 2)
+        r1, r2 = np.linalg.norm(u, axis=1)[:, None], np.linalg.norm(v, axis=1)
+        values = self._value(function, r1=r1, r2=r2, cos_theta=u @ v.T / (r1 * r2))
+        return np.where((u[:, None] == v).all(axis=2), 0.0, values)
+
+    def atoms(self, energy: Function) -> None:
+        self.energy += self._value(energy) * np.sum(self._symbol_n == energy.labels[0])
+
+    def pairs(self, energy: Function) -> None:
+        twice = energy.labels[0] == energy.labels[1]
+        self.energy += sum(self._radial(energy, i) for i in self._centres(energy)) / (1 + twice)
+
+    def embedding(self, energy: Function, densities: Sequence[Function]) -> None:
+        for i in self._centres(energy):
+            self.energy += self._value(energy, rho=sum(self._radial(psi, i) for psi in densities))
+
+    def triplets(self, energy: Function, factors: Callable[[], list[Function] | None]) -> None:
+        twice = energy.labels[1] == energy.labels[2]
+        for i in self._centres(energy):
+            self.energy += self._angular(energy, i).sum() / (1 + twice)
+
+    def bond_order(self, energy: Function, zetas: Sequence[Function]) -> None:
+        for i in self._centres(energy):
+            r = np.linalg.norm(self._vectors(energy, i), axis=1)
+            zeta = sum(self._angular(z, i).sum(axis=1) for z in zetas)
+            self.energy += self._value(energy, r=r, zeta=zeta).sum()
+
+    def charges(self, term: ChargeEquilibration) -> None:
+        """Minimise χ·q + ½ q·J·q, with one Lagrange multiplier for each neutral molecule."""
+        owner_n, x_n3, symbol_n = self._topology.owners, self._topology.positions, self._symbol_n
+        charged = np.flatnonzero(np.isin(symbol_n, list(term.exponents)))
+        J = np.zeros((len(x_n3), len(x_n3)))
+        for i, symbol in product(charged.tolist(), term.exponents):
+            pair = symbol_n[i], symbol
+            j_p, vector_p3 = self._around(i, *pair, term.cutoff or np.inf)
+            inside = np.flatnonzero((owner_n == owner_n[i]) & (symbol_n == symbol))
+            for j, vectors, within in (
+                (j_p, vector_p3, False),
+                (inside, x_n3[inside] - x_n3[i], True),
+            ):
+                integral, constants = term.coupling(pair, self._values, within)
+                r = np.linalg.norm(vectors, axis=1)
+                np.add.at(J[i], j, self._value(integral._replace(constants=constants), r=r))
+        J = J[np.ix_(charged, charged)]
+        chi = [Formula(term.electronegativities[s])(self._values) for s in symbol_n[charged]]
+        member = 1.0 * (np.unique(owner_n[charged])[:, None] == owner_n[charged])
+        matrix = np.block([[J, member.T], [member, np.zeros((len(member), len(member)))]])
+        q = np.linalg.solve(matrix, np.append(np.negative(chi), np.zeros(len(member))))[: len(chi)]
+        self.energy += q @ chi + q @ J @ q / 2

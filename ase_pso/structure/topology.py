@@ -1,0 +1,232 @@
+"""The topology of a structure: its atom types, its bonds, and all that follows from them."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers, chemical_symbols, covalent_radii
+
+from ase_pso.arrays import Floats, Ints
+from ase_pso.errors import InputError
+from ase_pso.potential.terms.collection import Terms
+from ase_pso.structure.neighbor_list import lengths, periodic_cell
+from ase_pso.structure.perception import (
+    Perception,
+    assigned_types,
+    components,
+    perceived_bonds,
+    type_labels,
+)
+
+_BOND = 1.25  # times the sum of the covalent radii
+
+
+class Topology:
+    """The atom types, bonds and molecules of a structure.
+
+    Args:
+        bonds: Pairs of atom indices. By default they are perceived: two atoms are bonded within
+            1.25 times their covalent radii, in any order and across the edge of a cell.
+        types: A name for each atom. By default those of an array ``atom_type``, or the elements.
+        rigid_groups: Lists of atoms that move as one.
+
+    Attributes:
+        bonds: A row of two atoms for each bond.
+        positions: The positions, wrapped into the cell with every molecule in one piece.
+        owners: For each atom, the atom that stands for its molecule.
+        virtual_sites: For each site of a potential, rows of the atoms that place it.
+
+    Example:
+        >>> from ase.build import molecule
+        >>> from ase_pso import Topology
+        >>> ethanol = Topology(molecule("CH3CH2OH"))
+        >>> len(ethanol.bonds), len(ethanol.angles), len(ethanol.torsions)
+        (8, 13, 12)
+    """
+
+    _type_n: np.ndarray | None  # None where every type is an element
+    _rigid: list[list[int]]
+
+    def __init__(
+        self,
+        atoms: Atoms,
+        bonds: Iterable[Sequence[int]] | None = None,
+        types: Sequence[str] | None = None,
+        rigid_groups: Iterable[Iterable[int]] = (),
+    ) -> None:
+        self._place(atoms)
+        types = type_labels(atoms) if types is None else types
+        if types is not None:
+            if isinstance(types, str) or len(types) != len(atoms):
+                raise InputError(f"types must be a list of {len(atoms)} names, one for each atom")
+            self._type_n = np.array(types, dtype=str)
+        self.bonds = self._perceived(atoms) if bonds is None else _checked_bonds(bonds, len(atoms))
+        self._rigid = checked_groups(rigid_groups, len(atoms))
+        molecule_n = components(len(atoms), self.bonds)
+        self.owners = np.unique(molecule_n, return_index=True)[1][molecule_n]
+        if self.cell.any():
+            self._join_across_the_cell(atoms.positions)
+        self.positions = atoms.positions + self.wrap_n3 @ self.cell
+
+    @classmethod
+    def of(cls, terms: Terms, atoms: Atoms) -> "Topology":
+        """Return the topology that a potential's ``terms`` give a structure, or refuse that."""
+        for number in np.unique(atoms.numbers):
+            if chemical_symbols[number] not in terms.species:
+                raise InputError(
+                    f"the potential has no terms for {chemical_symbols[number]}, "
+                    f"only for {', '.join(terms.species)}"
+                )
+        self = cls.__new__(cls)
+        self._place(atoms)
+        if terms.molecules:
+            self.members = Perception(terms, atoms, self.cell, self.wrap_n3).members
+        for molecule in terms.molecules:
+            rows = self.members[molecule.formula]
+            bonds = np.column_stack([rows[:, 0].repeat(molecule.count), rows[:, 1:].ravel()])
+            self.bonds, self.owners[rows] = np.concatenate([self.bonds, bonds]), rows[:, :1]
+            self.virtual_sites |= dict.fromkeys(molecule.sites, rows)
+            if not terms.bends(molecule):
+                self._rigid += rows.tolist()
+        if terms.has_types:
+            self._type_n = assigned_types(terms, atoms, self.members)
+        self.positions = atoms.positions + self.wrap_n3 @ self.cell
+        return self
+
+    def _place(self, atoms: Atoms) -> None:
+        """Begin with single atoms, each wrapped into the cell."""
+        self.numbers, self.cell = atoms.numbers.copy(), periodic_cell(atoms)
+        self.wrap_n3 = np.zeros((len(atoms), 3))  # whole cells, which are added to each position
+        if atoms.pbc.any():
+            self.wrap_n3 -= np.floor(atoms.positions @ np.linalg.pinv(self.cell)) * atoms.pbc
+        self.bonds, self.owners = np.zeros((0, 2), dtype=int), np.arange(len(atoms))
+        self.members: dict[str, Ints] = {}  # for each Molecule, rows of its centre and ligands
+        self.virtual_sites: dict[str, Ints] = {}
+        self._type_n, self._rigid = None, []
+
+    def _perceived(self, atoms: Atoms) -> Ints:
+        if not len(atoms):
+            return self.bonds
+        x_n3 = atoms.positions + self.wrap_n3 @ self.cell
+        limit_zz = _BOND * np.add.outer(covalent_radii, covalent_radii)
+        pairs = perceived_bonds(self.numbers, x_n3, self.cell, limit_zz)
+        bond_b2 = np.sort(np.column_stack([pairs.i_p, pairs.j_p]))
+        unique = np.unique(bond_b2, axis=0)
+        if len(unique) < len(bond_b2) or (pairs.i_p == pairs.j_p).any():
+            raise InputError("the bonds run on through the cell, so the atoms form no molecules")
+        return unique
+
+    def _join_across_the_cell(self, x_n3: Floats) -> None:
+        from ase.geometry import find_mic
+
+        def shifts(i: Ints, j: Ints) -> Floats:
+            nearest = find_mic(x_n3[j] - x_n3[i], self.cell, self.cell.any(axis=1))[0]
+            return np.rint((nearest - x_n3[j] + x_n3[i]) @ np.linalg.pinv(self.cell))
+
+        if not len(self.bonds):
+            return
+        i_p, j_p = np.concatenate([self.bonds, self.bonds[:, ::-1]]).T
+        shift_p3, is_placed = shifts(i_p, j_p), self.owners == np.arange(len(x_n3))
+        while (outwards := is_placed[i_p] & ~is_placed[j_p]).any():
+            self.wrap_n3[j_p[outwards]] = self.wrap_n3[i_p[outwards]] + shift_p3[outwards]
+            is_placed[j_p[outwards]] = True
+        if lengths(self.wrap_n3[j_p] - self.wrap_n3[i_p] - shift_p3).any():
+            raise InputError("the bonds run on through the cell, so the atoms form no molecules")
+
+    @property
+    def types(self) -> list[str]:
+        """The type of each atom."""
+        if self._type_n is None:
+            return [chemical_symbols[number] for number in self.numbers]
+        return list(self._type_n.tolist())
+
+    def has(self, label: str) -> np.ndarray:
+        """Tell for each atom whether it has this type, or is the centre of this virtual site."""
+        if label in self.virtual_sites:
+            return np.isin(np.arange(len(self.numbers)), self.virtual_sites[label][:, 0])
+        if self._type_n is None:
+            return np.asarray(self.numbers == atomic_numbers.get(label, -1))
+        return np.asarray(self._type_n == label)
+
+    @property
+    def molecules(self) -> list[list[int]]:
+        """The atoms of each molecule. An atom without bonds is in none."""
+        members: dict[int, list[int]] = {}
+        for n, owner in enumerate(self.owners.tolist()):
+            members.setdefault(owner, []).append(n)
+        return [atoms for atoms in members.values() if len(atoms) > 1]
+
+    @property
+    def rigid_groups(self) -> list[list[int]]:
+        """The atoms that move as one: for a potential, its molecules without a Bond or an Angle."""
+        return [list(group) for group in self._rigid]
+
+    @cached_property
+    def _bonded_to(self) -> list[list[int]]:
+        partners: list[list[int]] = [[] for _ in self.numbers]
+        for i, j in self.bonds.tolist():
+            partners[i].append(j)
+            partners[j].append(i)
+        return [sorted(atoms) for atoms in partners]
+
+    @property
+    def angles(self) -> Ints:
+        """A row (i, j, k) for each two bonds that meet at j."""
+        rows = [(i, j, k) for j, at in enumerate(self._bonded_to) for i, k in combinations(at, 2)]
+        return np.array(rows, dtype=int).reshape(-1, 3)
+
+    @property
+    def torsions(self) -> Ints:
+        """A row for each chain of three bonds through four atoms, in one of its two directions."""
+        rows = [
+            (first, j, k, last)
+            for j, k in self.bonds.tolist()
+            for first in self._bonded_to[j]
+            for last in self._bonded_to[k]
+            if len({first, j, k, last}) == 4
+        ]
+        return np.array(rows, dtype=int).reshape(-1, 4)
+
+    @property
+    def impropers(self) -> Ints:
+        """A row for each atom with three bonds: that atom, and then its neighbours."""
+        rows = [(j, *at) for j, at in enumerate(self._bonded_to) if len(at) == 3]
+        return np.array(rows, dtype=int).reshape(-1, 4)
+
+    @property
+    def exclusions(self) -> Ints:
+        """The pairs that are one or two bonds apart, which non-bonded terms skip."""
+        return np.unique(np.sort(np.concatenate([self.bonds, self.angles[:, ::2]])), axis=0)
+
+    def labelled(self, atoms: Atoms) -> Atoms:
+        """Return a copy with arrays that keep these molecules and types, wherever atoms move."""
+        atoms = atoms.copy()
+        if self.members or len(self.bonds):
+            atoms.arrays["molecule"] = np.unique(self.owners, return_inverse=True)[1] + 1
+        if self._type_n is not None:
+            atoms.arrays["atom_type"] = self._type_n.copy()
+        return atoms
+
+
+def _checked_bonds(bonds: Iterable[Sequence[int]], size: int) -> Ints:
+    try:
+        rows = [sorted((range(size)[i], range(size)[j])) for i, j in bonds]
+    except (TypeError, ValueError, IndexError):
+        raise InputError(f"bonds must be pairs of atom indices below {size}") from None
+    if any(i == j for i, j in rows):
+        raise InputError("an atom cannot be bonded to itself")
+    return np.unique(np.array(rows, dtype=int).reshape(-1, 2), axis=0)
+
+
+def checked_groups(groups: Iterable[Iterable[int]], size: int) -> list[list[int]]:
+    """Return the user's rigid groups as lists of atom indices, if they are valid."""
+    try:
+        lists = [[range(size)[index] for index in group] for group in groups]
+    except (TypeError, IndexError):
+        raise InputError(f"rigid must be lists of atom indices below {size}") from None
+    flat = [index for group in lists for index in group]
+    if len(set(flat)) < len(flat):
+        raise InputError("rigid names an atom twice")
+    return [group for group in lists if len(group) > 1]
