@@ -22,7 +22,7 @@ from ase_pso.kernels.forces import evaluation as forces
 from ase_pso.kernels.jacobian import tabulated
 from ase_pso.kernels.jacobian.columns import Columns
 from ase_pso.kernels.runtime.batches import batch_for
-from ase_pso.kernels.runtime.calling import BLOCK, FORM_SIGNATURE, call_form
+from ase_pso.kernels.runtime.calling import BLOCK, FORM_SIGNATURE, call_formula
 from ase_pso.kernels.runtime.jit import _EXACT, _REORDERED
 from ase_pso.kernels.runtime.simd import LANES, aligned_zeros, filled, load, store, summed
 from ase_pso.potential.formulas import forms
@@ -102,7 +102,7 @@ class Loop(NamedTuple):
 @compiled
 def repeated_form(address: int, x: Any, parameters: Any, out: Any) -> None:
     for _ in range(1000):
-        call_form(address, x, BLOCK, parameters, out)
+        call_formula(address, x, BLOCK, parameters, out)
 
 
 def form_loop(name: str, potential: Any, variables: int) -> Loop:

@@ -130,11 +130,11 @@ def traced_fit(path: str) -> tuple[float, list[Any]]:
 
 
 def traced_search() -> tuple[float, list[float], float]:
-    """Return the seconds of a meeting for each walker, those of each stint, and the bytes sent."""
+    """Return the seconds of a meeting for each walker, those of each batch, and the bytes sent."""
     stints = spied(Walk, "run", lambda seconds, *_: seconds)
 
-    def sent(_: float, stint: Any, team: Replicas, *__: Any) -> tuple[float, int]:
-        message = pickle.dumps(list(map(team._packed, stint.walkers)))
+    def sent(_: float, batch: Any, team: Replicas, *__: Any) -> tuple[float, int]:
+        message = pickle.dumps(list(map(team._packed, batch.walkers)))
         return timed(lambda: list(map(team._unpacked, pickle.loads(message))))[0], len(message)
 
     letters, meetings = (
@@ -194,7 +194,7 @@ def model(chosen: Namespace) -> None:
     meeting, stints, size = on_ranks(1, "traced_search")
     mean, rng = np.mean(stints), np.random.default_rng(0)
     print(
-        f"Search: a stint {1e3 * mean:.0f} ± {1e3 * np.std(stints):.0f} ms; for each walker, "
+        f"Search: a batch {1e3 * mean:.0f} ± {1e3 * np.std(stints):.0f} ms; for each walker, "
         f"a meeting takes {1e6 * meeting:.0f} µs and {size:.0f} bytes"
     )
     for ranks, each in ((2, WALKERS // 2), (64, 1), (1024, 1)):

@@ -191,7 +191,7 @@ class Round:
 
     def _probes(self, potential: Potential, atoms: Atoms, troubles: int) -> list[Atoms]:
         self._row["collapses"] = troubles
-        probes = exploring.squeezed(atoms, potential._covered.shortest, self._rng)
+        probes = exploring.squeezed(atoms, potential._training_range.shortest, self._rng)
         return list(islice(probes, self.plan.batch // 2 + 1)) if troubles else []
 
     def _learn_bulk(self, potential: Potential) -> None:

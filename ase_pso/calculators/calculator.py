@@ -57,8 +57,8 @@ class PotentialCalculator(BaseCalculator):
     ) -> None:
         super().__init__({"model": model, **values})
         self.terms, self.values, self.offsets = terms.at(values), dict(values), dict(offsets)
-        self.shortest, self._covered = covered.shortest, covered
-        self._watching = warn and bool(covered.shortest or any(covered.densities))
+        self.shortest, self._training_range = covered.shortest, covered
+        self._checks_range = warn and bool(covered.shortest or any(covered.densities))
         self._arguments = (terms, self.values, self.offsets, covered, model, skin, threads, warn)
         self._skin = 0.0 if skin == 0 else positive(skin, "the skin")
         self._field = ForceField(self.terms, values)
@@ -152,8 +152,8 @@ class PotentialCalculator(BaseCalculator):
                 divergence(system.charges, layout.topology)
                 or "the energy or a force is not finite: atoms overlap, or a formula is undefined"
             )
-        if self._watching and (complaint := self._covered.complaint(self.terms, system)):
-            self._watching, system.floor_g[:] = False, 0.0
+        if self._checks_range and (complaint := self._training_range.complaint(self.terms, system)):
+            self._checks_range, system.floor_g[:] = False, 0.0
             message = f"{complaint}; the potential is guessing there. This is said only once"
             warnings.warn(message, CoverageWarning, stacklevel=5)
         self.atoms = atoms.copy()
@@ -182,8 +182,8 @@ class PotentialCalculator(BaseCalculator):
         else:
             self._evaluator = Evaluator(field, atoms, skin)
         self._offset = float(self.energy_by_number[atoms.numbers].sum())
-        if self._watching:
-            self._evaluator.system.floor_g[:] = self._covered.floors(self.terms)
+        if self._checks_range:
+            self._evaluator.system.floor_g[:] = self._training_range.floors(self.terms)
         if last is not None and len(last) == len(atoms):
             self._charges()[:] = last
         return self._evaluator
@@ -204,9 +204,9 @@ class PotentialCalculator(BaseCalculator):
     def outside(self, atoms: Atoms) -> str | None:
         """Say how a structure lies outside what the data of the fit covered, if it does."""
         layout = Evaluator(self._field, atoms, 0.0)
-        layout.system.floor_g[:] = self._covered.floors(self.terms)
+        layout.system.floor_g[:] = self._training_range.floors(self.terms)
         layout.evaluate(False, False)
-        return self._covered.complaint(self.terms, layout.system)
+        return self._training_range.complaint(self.terms, layout.system)
 
     @property
     def densities(self) -> Floats:

@@ -34,7 +34,7 @@ class ChargeField:
         self._molecules = [m for m in terms.molecules if m.centre in term.exponents]
         inside = [(m.centre, m.ligand) for m in self._molecules]
         inside += [(m.ligand, m.ligand) for m in self._molecules]
-        self._own_forms = [bind(*term.coupling(pair, values, within=True)) for pair in inside]
+        self._inside_formulas = [bind(*term.coupling(pair, values, within=True)) for pair in inside]
         self._chi, self._hardness = np.zeros((2, len(chemical_symbols)))
         for symbol, chi in term.electronegativities.items():
             table = term.coupling((symbol, symbol), values, within=True)[0].table
@@ -51,17 +51,17 @@ class ChargeField:
             for rows, own in zip(2 * members, bonds + across, strict=True)
         ]
         ends, atoms = np.cumsum([0, *map(len, lists)]), len(topology.numbers)
-        own_i, own_j = np.ascontiguousarray(np.concatenate(lists).T, dtype=np.uint32)
+        inside_i, inside_j = np.ascontiguousarray(np.concatenate(lists).T, dtype=np.uint32)
         dense = atoms * (atoms**2 < 4 * pairs)
         return Charges(
             self._forms,
-            np.column_stack([self._own_forms, ends[:-1], ends[1:]]),
-            own_i,
-            own_j,
+            np.column_stack([self._inside_formulas, ends[:-1], ends[1:]]),
+            inside_i,
+            inside_j,
             self._chi[topology.numbers],
             self._hardness[topology.numbers],
             np.zeros((2, pairs)),
-            np.zeros((2, len(own_i))),
+            np.zeros((2, len(inside_i))),
             np.zeros((dense, dense)),
             np.zeros(atoms),
             np.zeros((2, atoms)),

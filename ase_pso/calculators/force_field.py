@@ -53,7 +53,7 @@ class ForceField(Sums):
         self.equilibration: ChargeField | None = None
         self.acts_g = np.zeros(len(self.groups), dtype=bool)
         self.add(terms if only is None else only)
-        self.pair_forms, self.density_forms = table(self._pairs, 3), table(self._densities, 7)
+        self.pair_formulas, self.density_formulas = table(self._pairs, 3), table(self._densities, 7)
         self.acts_g[[row[2] for row in self._pairs + self._densities]] = True
         self.is_angular = bool(self._angular)
         if self.is_angular:

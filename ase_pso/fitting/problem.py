@@ -55,7 +55,7 @@ class Problem:
         coarse: Dataset | None = None,
     ) -> None:
         self.terms, self.space, self.work = terms, space, dataset.work
-        self.sharing = Partition(dataset, threads, ALONE, calls_user=extra is not None)
+        self.partition = Partition(dataset, threads, ALONE, calls_user=extra is not None)
         self._extra, self._has_decided = extra, False
         self._slopes = bool(dataset.targets - {"energy"})
         self._offset_rows = [terms.species.index(symbol) for symbol in space.offsets]
@@ -83,7 +83,7 @@ class Problem:
         self.compile()
         self._add_fixed_parts(dataset)
         other = copy.copy(self)
-        other.sharing = replace(self.sharing, dataset=dataset, threads=threads)
+        other.partition = replace(self.partition, dataset=dataset, threads=threads)
         other.squared, other.coarse = self._extra is None and dataset.squared, other
         return other
 
@@ -93,7 +93,7 @@ class Problem:
         It must be so at these points, or at a few of the search range. Only a stand-in may do this,
         and it decides once.
         """
-        exact, space = self.sharing.dataset, self.space
+        exact, space = self.partition.dataset, self.space
         if self._has_decided or not exact.spans:
             return
         self._has_decided = True
@@ -113,7 +113,7 @@ class Problem:
             norm_bc = np.sqrt(np.diagonal(true_bcc, axis1=1, axis2=2))
             limit_bcc = _TABLE_ERROR * norm_bc[:, :, None] * norm_bc[:, None, :]
             if (abs(near_bcc - true_bcc) <= limit_bcc)[np.isfinite(limit_bcc)].all():
-                self.sharing = replace(self.sharing, dataset=tabulated)
+                self.partition = replace(self.partition, dataset=tabulated)
 
     def _columns(self, block: Block, candidates: int, columns: int) -> Columns:
         # The kernels need the gradient for the virial of virtual sites, even if the fit does not.
@@ -136,14 +136,14 @@ class Problem:
     @contextmanager
     def shared(self, ranks: Ranks, threads: int) -> Iterator[None]:
         """Let these ranks share the candidates. They must all make the same calls meanwhile."""
-        before = [(own, own.sharing) for own in {self, self.coarse}]
+        before = [(own, own.partition) for own in {self, self.coarse}]
         for own, sharing in before:
-            own.sharing = replace(sharing, ranks=ranks, threads=threads)
+            own.partition = replace(sharing, ranks=ranks, threads=threads)
         try:
             yield
         finally:
             for own, sharing in before:
-                own.sharing = replace(own.sharing, ranks=sharing.ranks, threads=sharing.threads)
+                own.partition = replace(own.partition, ranks=sharing.ranks, threads=sharing.threads)
 
     def compile(self) -> None:
         """Compile now what the first step would, so that a formula's errors come at once."""
@@ -183,7 +183,7 @@ class Problem:
             here_b = np.where(loss_b < np.inf, gram_bcc[:, 0, 0], np.inf)
             return np.concatenate([step_bv, loss_b[:, None], here_b[:, None]], axis=1)
 
-        found = self.sharing.rows(work, (len(x_bv), linear + 2), 1)
+        found = self.partition.rows(work, (len(x_bv), linear + 2), 1)
         solved_bv[:, :linear] = stepped(x_bv[:, :linear], found[:, :linear], lower, upper)
         return solved_bv, found[:, -2].copy(), found[:, -1].copy()
 
@@ -198,7 +198,7 @@ class Problem:
         def work(part: slice, add_blocks: AddBlocks) -> Floats:
             return self._gram(assembly, values_bv[part], size, add_blocks)
 
-        gram_bcc = self.sharing.rows(work, (len(x_bv), 1 + size, 1 + size), 2)
+        gram_bcc = self.partition.rows(work, (len(x_bv), 1 + size, 1 + size), 2)
         if space.log.any():
             chain_bc = np.insert(np.where(space.log, values_bv, 1.0), 0, 1.0, axis=1)
             with np.errstate(all="ignore"):
@@ -207,7 +207,11 @@ class Problem:
 
     def frame_equations(self, x_v: Floats) -> Floats:
         """Return the part of ``normal_equations`` that each frame gives."""
-        values_bv, size, dataset = self.space.values(x_v[None]), 1 + len(x_v), self.sharing.dataset
+        values_bv, size, dataset = (
+            self.space.values(x_v[None]),
+            1 + len(x_v),
+            self.partition.dataset,
+        )
         found = [np.zeros((0, size, size))]
         for block in dataset.blocks:
             out, gram_fcc = self._columns(block, 1, size), np.zeros((block.frames, size, size))

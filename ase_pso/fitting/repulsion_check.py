@@ -86,7 +86,7 @@ class RepulsionCheck:
                 for pair, count in holes.items()
                 for before, after in pairwise(self._paths[pair][: count + 1])
             ]
-            objective, sharing = self._objective, problem.sharing
+            objective, sharing = self._objective, problem.partition
             probes = Dataset(objective.model, parts, objective._baseline)
             harder = problem.on(sharing.dataset.joined(probes), sharing.threads)
             trial_v = levenberg_marquardt(harder, trial_v[None], 40, 1e-4)[0][0]

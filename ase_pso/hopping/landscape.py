@@ -110,12 +110,12 @@ class CompiledLandscape(Landscape):
             system.x_n3.copy(),
         )
         second = Evaluator(ForceField(terms, calculator.values, order=2), atoms, skin=np.inf).system
-        forms = ("pair_forms", "density_forms", "embeddings", "angular")
+        forms = ("pair_formulas", "density_formulas", "embeddings", "angular")
         self._second_order = system._replace(**{name: getattr(second, name) for name in forms})
         self._quench: Any = None
-        self._body_s = np.concatenate([bodies.body_n, bodies.body_n[system.ghosts[:, 1]]])
+        self._body_s = np.concatenate([bodies.body_n, bodies.body_n[system.site_rows[:, 1]]])
         self._has_flexible_sites = any(
-            len(set(bodies.body_n[row[1 : 2 + row[0]]])) > 1 for row in system.ghosts
+            len(set(bodies.body_n[row[1 : 2 + row[0]]])) > 1 for row in system.site_rows
         )
 
     def twin(self) -> "CompiledLandscape":

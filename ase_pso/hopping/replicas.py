@@ -30,7 +30,7 @@ class StepBatch(NamedTuple):
 
     steps: int
     walkers: list[Progress]
-    diary: WalkLog  # the first walker's path, on the first rank; and the errors of all
+    walk_log: WalkLog  # the first walker's path, on the first rank; and the errors of all
     scales: Scales
     seconds: float
 
@@ -39,13 +39,13 @@ class Replicas:
     """The replicas of a search and their minima database. Every rank holds a complete copy.
 
     Args:
-        new_surveyor: A function that makes a quencher for another thread.
+        new_quencher: A function that makes a quencher for another thread.
     """
 
     def __init__(
         self,
         quencher: Quencher,
-        new_surveyor: Callable[[], Quencher],
+        new_quencher: Callable[[], Quencher],
         start: Floats,
         settings: Settings,
         ranks: Ranks,
@@ -53,9 +53,9 @@ class Replicas:
     ) -> None:
         self.quencher, self._start, self._settings, self._ranks = quencher, start, settings, ranks
         self._own = range(ranks.rank, settings.walkers, ranks.size)
-        others = [new_surveyor() for _ in range(1, min(threads, len(self._own)))]
+        others = [new_quencher() for _ in range(1, min(threads, len(self._own)))]
         self._walks = [Walk(thread_quencher, settings) for thread_quencher in (quencher, *others)]
-        self.store = MinimaDatabase(settings.max_minima, settings.other_free_energies())
+        self.database = MinimaDatabase(settings.max_minima, settings.other_free_energies())
         self.walkers: list[Progress] = []
         self.exchanges = Counter[str](exchanges=0, exchanges_tried=0)
         self._scales, self._step_seconds = quencher.scales, math.inf
@@ -66,7 +66,7 @@ class Replicas:
         """The minima database as it would be if the walkers synchronised now."""
         if self._seen is None:
             waiting = any(walker.fresh for walker in self.walkers)
-            self._seen = self._filled(self.store.copy()) if waiting else self.store
+            self._seen = self._filled(self.database.copy()) if waiting else self.database
         return self._seen
 
     def attempt(self, done: int, most: float, seconds: float, seed: int) -> StepBatch:
@@ -88,14 +88,14 @@ class Replicas:
                 walk.quencher.calibrate(self._scales)
             for k in queue:  # whichever thread is free takes the next walker
                 results[k] = walk.run(
-                    k, self.walkers[k], self.store, range(done + 1, done + steps + 1)
+                    k, self.walkers[k], self.database, range(done + 1, done + steps + 1)
                 )
 
         in_slices(work, len(self._walks), len(self._walks))
         if self._settings.walkers > 1 and (done + steps) % every == 0:
             # Most new minima would soon be pruned, so the other walkers need not receive them.
             for walker, _ in results.values():
-                walker.fresh = list(filter(self.store.admits, walker.fresh))
+                walker.fresh = list(filter(self.database.admits, walker.fresh))
         return self._shared(steps, results, time.monotonic() - began)
 
     def _open(self, seed: int) -> StepBatch:
@@ -129,19 +129,19 @@ class Replicas:
         log = WalkLog(path, [error for k in sorted(errors) for error in errors[k]])
         return StepBatch(steps, [walkers[k] for k in sorted(walkers)], log, scales, seconds)
 
-    def take(self, stint: StepBatch, done: int, seed: int) -> None:
+    def take(self, batch: StepBatch, done: int, seed: int) -> None:
         """Apply a batch of steps to the replicas. ``done`` is the number of its last step."""
-        self.walkers, self._scales, self._seen = stint.walkers, stint.scales, None
-        self._step_seconds = max(stint.seconds / stint.steps, 1e-9)
+        self.walkers, self._scales, self._seen = batch.walkers, batch.scales, None
+        self._step_seconds = max(batch.seconds / batch.steps, 1e-9)
         if self.quencher.scales != self._scales:
             self.quencher.calibrate(self._scales)
         exchange_number, late = divmod(done, self._settings.meet_every)
         if not late or done == 1:
-            self._filled(self.store)
+            self._filled(self.database)
             for walker in self.walkers:
                 walker.fresh = []
         if not late and self._settings.neighbours:
-            self._exchange(exchange_number, _stream(seed, 0, exchange_number), stint.diary)
+            self._exchange(exchange_number, _stream(seed, 0, exchange_number), batch.walk_log)
 
     def _filled(self, database: MinimaDatabase) -> MinimaDatabase:
         """Add the walkers' new minima to a database, except those an earlier walker also found."""
@@ -198,7 +198,7 @@ class Replicas:
         )
 
     def state(self) -> dict[str, Any]:
-        database = self.store
+        database = self.database
         assert database.best is not None
         return {
             "minima": list(map(pack, database.entries)),
@@ -212,7 +212,7 @@ class Replicas:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        database, self._scales = self.store, Scales(*state["scales"])
+        database, self._scales = self.database, Scales(*state["scales"])
         for quencher in (walk.quencher for walk in self._walks):
             quencher.template.positions[:] = quencher.landscape.place = np.array(state["place"])
             quencher.calibrate(self._scales)

@@ -137,8 +137,8 @@ class FreeEnergyBasinHopping(Driver):
 
         threads = 1 if self._landscape.costly else self._threads
         place = start.get_positions()
-        self._team = Replicas(quencher(True), quencher, place, self._settings, ranks, threads)
-        self._diary, self._improved, self._logged = WalkLog([], []), False, 0
+        self._replicas = Replicas(quencher(True), quencher, place, self._settings, ranks, threads)
+        self._walk_log, self._improved, self._logged = WalkLog([], []), False, 0
         self._resume()
         if ranks.leads and ranks.size > self.walkers:
             message = (
@@ -159,25 +159,25 @@ class FreeEnergyBasinHopping(Driver):
     @property
     def minima(self) -> list[Minimum]:
         """The distinct minima, lowest free energy first."""
-        return self._team.seen.ranked()
+        return self._replicas.seen.ranked()
 
     @property
     def best(self) -> Minimum | None:
         """The minimum of lowest free energy. It is ``minima[0]``, but needs no sorting."""
-        return self._team.seen.best
+        return self._replicas.seen.best
 
     @property
     def current(self) -> Minimum | None:
         """The minimum that the first walker is in."""
-        return self._team.walkers[0].current if self._team.walkers else None
+        return self._replicas.walkers[0].current if self._replicas.walkers else None
 
     @property
     def _tuning(self) -> Tuning:
-        return self._team.walkers[0].tuning if self._team.walkers else Tuning()
+        return self._replicas.walkers[0].tuning if self._replicas.walkers else Tuning()
 
     @property
     def step_size(self) -> float:
-        return self._settings.step_size_of(self._tuning, self._team.quencher.scales.spacing)
+        return self._settings.step_size_of(self._tuning, self._replicas.quencher.scales.spacing)
 
     @property
     def metropolis_temperature_K(self) -> float:
@@ -189,7 +189,7 @@ class FreeEnergyBasinHopping(Driver):
 
         Steps that led to no minimum are counted too, by their cause.
         """
-        replicas = self._team
+        replicas = self._replicas
         totals = {name: sum(walker.counts[name] for walker in replicas.walkers) for name in COUNTS}
         return totals | (replicas.exchanges if self._settings.neighbours else {})
 
@@ -231,7 +231,7 @@ class FreeEnergyBasinHopping(Driver):
 
     def _show(self, minimum: Minimum | None) -> None:
         if minimum is not None:
-            self.atoms.positions = minimum.positions + self._team.quencher.template.positions
+            self.atoms.positions = minimum.positions + self._replicas.quencher.template.positions
 
     def _running(self) -> AbstractContextManager[Any]:
         if not self._landscape.costly:
@@ -240,15 +240,15 @@ class FreeEnergyBasinHopping(Driver):
         return library_threads(self._threads, everywhere=True) if is_shared else nullcontext()
 
     def _attempt(self, most: float) -> StepBatch:
-        return self._team.attempt(self.nsteps, most, self._save_interval, self.seed)
+        return self._replicas.attempt(self.nsteps, most, self._save_interval, self.seed)
 
     def _take(self, batch: StepBatch) -> int:
-        best, replicas = self.best, self._team
+        best, replicas = self.best, self._replicas
         # Only the first error of its kind, among all walkers, is worth a warning.
-        firsts = {error[1]: error for error in sorted(batch.diary.errors, reverse=True)}
+        firsts = {error[1]: error for error in sorted(batch.walk_log.errors, reverse=True)}
         news = [error for cause, error in firsts.items() if not self.counts[cause]]
         replicas.take(batch, self.nsteps + batch.steps, self.seed)
-        self._diary = WalkLog(batch.diary.path, news)
+        self._walk_log = WalkLog(batch.walk_log.path, news)
         assert self.best is not None
         self._improved = best is None or self.best.free_energy < best.free_energy - 1e-9
         return batch.steps
@@ -256,7 +256,7 @@ class FreeEnergyBasinHopping(Driver):
     def _report(self) -> None:
         best = self.best
         assert best is not None
-        for minimum in self._diary.path:
+        for minimum in self._walk_log.path:
             self._record(lambda: minimum.atoms)  # noqa: B023
         self._show(self.current)
         if self._improved:
@@ -269,13 +269,13 @@ class FreeEnergyBasinHopping(Driver):
                 f"{best.energy:15.6f}  {best.point_group}"
             )
         self._logged = self.nsteps
-        for step, cause, text in self._diary.errors:
+        for step, cause, text in self._walk_log.errors:
             if cause in ("collapsed", "failed") and self._ranks.leads:
                 message = f"step {step}: {text}. Such steps are dropped and counted"
                 warnings.warn(message, SearchWarning, stacklevel=5)
 
     def _identity(self) -> dict[str, Any]:
-        bodies, numbers = self._landscape.bodies, self._team.quencher.template.numbers
+        bodies, numbers = self._landscape.bodies, self._replicas.quencher.template.numbers
         return {
             "cluster": [numbers.tolist(), bodies.mass_n.tolist(), bodies.body_n.tolist()],
             "potential": self._landscape.identity(),
@@ -283,12 +283,12 @@ class FreeEnergyBasinHopping(Driver):
         }
 
     def _state(self) -> dict[str, Any]:
-        return self._team.state()
+        return self._replicas.state()
 
     def _restore(self, state: dict[str, Any], version: int) -> None:
         if version == 1:
             state = from_version_1(state, self._rng.bit_generator.state)
-        self._team.restore(state)
+        self._replicas.restore(state)
         self._logged, landscape, current = self.nsteps, self._landscape, self.current
         assert current is not None
 
@@ -300,7 +300,7 @@ class FreeEnergyBasinHopping(Driver):
         # The name and settings of an external calculator do not identify it, so compare an energy.
         if (
             landscape.costly
-            and self._ranks.from_leader(gap) > 1e-5 + 10 * self._team.quencher.window
+            and self._ranks.from_leader(gap) > 1e-5 + 10 * self._replicas.quencher.window
         ):
             raise OtherRunError(self.restart, ["potential"])
 

@@ -13,9 +13,11 @@ def on_real_atoms(system: System, hessian: Floats) -> tuple[Floats, Floats]:
     rule the Hessian is JᵀHJ, plus the gradient on each site times the second derivative of G.
     """
     x_s3, gradient_s3 = system.x_n3, system.gradient_n3
-    atoms = len(x_s3) - len(system.ghosts)
+    atoms = len(x_s3) - len(system.site_rows)
     jacobian, curvature = np.eye(x_s3.size, 3 * atoms), np.zeros((3 * atoms, 3 * atoms))
-    for site, (row, z) in enumerate(zip(system.ghosts, system.site_distances, strict=True), atoms):
+    for site, (row, z) in enumerate(
+        zip(system.site_rows, system.site_distances, strict=True), atoms
+    ):
         members = row[1 : 2 + row[0]]  # the centre, then the ligands
         weights = np.append(-row[0], np.ones(row[0]))  # of their positions in s
         s, g = weights @ x_s3[members], gradient_s3[site]

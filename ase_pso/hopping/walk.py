@@ -80,7 +80,7 @@ class Walk:
         self._moves = usable(settings.moves, quencher.bodies)
         self._odds = list(accumulate(move.weight for move in self._moves))
         self._patience = settings.patience or default_patience(quencher.bodies)
-        self._store = MinimaDatabase(1)
+        self._database = MinimaDatabase(1)
         self._fresh: list[Minimum] = []
 
     def open(self, start: Floats, rng: Any) -> tuple[Progress, WalkLog]:
@@ -99,11 +99,11 @@ class Walk:
         return self._end(walker), log
 
     def run(
-        self, k: int, before: Progress, store: MinimaDatabase, steps: range
+        self, k: int, before: Progress, database: MinimaDatabase, steps: range
     ) -> tuple[Progress, WalkLog]:
         """Return the state of walker ``k`` after these steps, and their log."""
         self._begin(before.rng)
-        self._store, self._fresh, log = store, list(before.fresh), WalkLog([], [])
+        self._database, self._fresh, log = database, list(before.fresh), WalkLog([], [])
         tuning, counts = Tuning(**vars(before.tuning)), dict(before.counts)
         walker = replace(before, tuning=tuning, counts=counts, fresh=self._fresh)
         for step in steps:
@@ -162,7 +162,7 @@ class Walk:
         plain = not any(self._settings.temperatures_K) and not harmonic.quantum
         end = quencher.quench(trial, calibrate=current is None)
         for sharper in (1e-2, 1e-4, None):
-            near = list(self._store.near(end.energy, quencher.window))
+            near = list(self._database.near(end.energy, quencher.window))
             near += [
                 recent
                 for recent in self._fresh
@@ -172,7 +172,7 @@ class Walk:
             if known is not None:
                 return known, False
             # Where F equals V, a minimum that is too high to accept or to keep needs no Hessian.
-            if plain and end.energy > max(threshold, self._store.ceiling):
+            if plain and end.energy > max(threshold, self._database.ceiling):
                 return end.energy, False
             # A loose quench may stop too far out to be recognised, or on a shoulder. Going on is
             # cheaper than a Hessian, if the noise of the forces allows it.

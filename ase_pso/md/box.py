@@ -46,8 +46,8 @@ class Box:
 
     def _lay_out(self, positions: Floats, drift_n3: Floats) -> None:
         self.atoms.positions = positions
-        self.layout = CellListEvaluator(self._field, self.atoms, self.skin, self._spare)
-        self.grid, self.system = self.layout.grid, self.layout.system
+        self.evaluator = CellListEvaluator(self._field, self.atoms, self.skin, self._spare)
+        self.grid, self.system = self.evaluator.grid, self.evaluator.system
         self.grid.drift_s3[: len(positions)] += drift_n3
         self._variants: dict[int, System] = {}
 
@@ -61,7 +61,7 @@ class Box:
         return self.x_n3 + self.grid.drift_s3[: len(self.atoms)]
 
     def relist(self) -> None:
-        if not self.layout.relist():
+        if not self.evaluator.relist():
             self._spare *= 1.5
             self._lay_out(self.x_n3.copy(), self.grid.drift_s3[: len(self.atoms)])
 
@@ -75,7 +75,7 @@ class Box:
     def under(self, field: ForceField) -> System:
         """Return the system of a field from ``field``, which must outlive the box."""
         if id(field) not in self._variants:
-            self._variants[id(field)] = self.layout.system_of(field)
+            self._variants[id(field)] = self.evaluator.system_of(field)
         return self._variants[id(field)]
 
     def measure(self, system: System, temperature_K: float) -> tuple[float, float]:

@@ -178,7 +178,7 @@ class Dynamics:
 
     def _failure(self) -> UnstableError:
         box, when = self.box, f"after {self.motion.numbers[kernels.TAKEN]:.0f} steps"
-        if cause := divergence(box.system.charges, box.layout.topology):
+        if cause := divergence(box.system.charges, box.evaluator.topology):
             return UnstableError(f"{when}, {cause}")
         return UnstableError(f"{when}, {self._collapse() or self._explosion()}")
 

@@ -85,7 +85,7 @@ def run_state(
             samples.pressure_slopes_sv[s, v] = (above[1] - below[1]) / (2 * step)
         if keep:
             samples.positions.append(box.x_n3.copy())
-    last = box.layout.topology.labelled(atoms)
+    last = box.evaluator.topology.labelled(atoms)
     last.positions = box.x_n3
     dipole = averaged(samples.dipole_s) if box.terms.charges else None
     energy, fs = averaged(samples.energy_s / len(atoms)), dynamics.timestep / units.fs

@@ -67,7 +67,7 @@ class Potential:
                 raise unknown("element among the offsets:", symbol, terms.species)
             self._offsets[symbol] = finite(offset, f"the offset of {symbol}")
         self._provenance = copy.deepcopy(dict(provenance or {}))
-        self._covered = TrainingRange.recorded(self._provenance, terms)
+        self._training_range = TrainingRange.recorded(self._provenance, terms)
         for site, host in terms.hosts.items():
             distance = Formula(host.sites[site])(self._values)
             if not abs(distance) <= host.radius:
@@ -167,9 +167,9 @@ class Potential:
         offsets = {s: self._offsets.get(s, 0.0) + other._offsets.get(s, 0.0) for s in offsets}
         provenance: dict[str, Any] = {
             "parts": [self._provenance, other._provenance],
-            "shortest_distances": self._covered.shortest | other._covered.shortest,
+            "shortest_distances": self._training_range.shortest | other._training_range.shortest,
         }
-        if any(densities := self._covered.densities + other._covered.densities):
+        if any(densities := self._training_range.densities + other._training_range.densities):
             provenance["densities"] = densities
         return Potential(f"{self.name} + {other.name}", terms, parameters, offsets, provenance)
 
@@ -189,7 +189,14 @@ class Potential:
             threads: Share the forces of a large structure among so many threads.
         """
         return PotentialCalculator(
-            self.terms, self._values, self._offsets, self._covered, self.name, skin, threads, warn
+            self.terms,
+            self._values,
+            self._offsets,
+            self._training_range,
+            self.name,
+            skin,
+            threads,
+            warn,
         )
 
     def to_json(self) -> str:

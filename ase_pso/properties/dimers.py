@@ -60,7 +60,7 @@ def _facing(part: Part, end: int, side: int) -> Atoms:
 
 
 def approaches(potential: Potential) -> Iterator[Approach]:
-    shortest = potential._covered.shortest
+    shortest = potential._training_range.shortest
     for first, second in interacting_pairs(potential.terms):
         for a, b in product(*(range(min(len(part.atoms), 2)) for part in (first, second))):
             if first is not second or a <= b:

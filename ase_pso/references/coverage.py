@@ -84,7 +84,7 @@ def bond_angles(
         layout = Evaluator(field, reference.atoms, skin=0.0)
         layout.evaluate(False, False)  # lists the arms
         assert layout.system.angular is not None
-        arms = layout.system.angular.arms
+        arms = layout.system.angular.neighbors
         for n in range(0, len(reference.atoms), 1 + len(reference.atoms) // 20):
             own = [arms.vector_a4[slice(*arms.start_ln[k, n : n + 2])] for k in lists]
             first, second = (v[v[:, 3] < 1.3 * v[:, 3].min(initial=np.inf), :3] for v in own)

@@ -173,7 +173,7 @@ class Driver(ABC):
             finally:
                 self.close()
             if cause:
-                self._ranks.roll_call()  # a launcher may kill the writer once another has ended
+                self._ranks.barrier()  # a launcher may kill the writer once another has ended
                 self.timed_out = cause == TIME_LIMIT
                 if not self.timed_out:
                     release(cause)
@@ -189,12 +189,12 @@ class Driver(ABC):
                 attempted = self._attempt(most)
             except Stop as stop:
                 if not stop.agreed:
-                    self._ranks.roll_call(stop.cause)
+                    self._ranks.barrier(stop.cause)
                 raise
             finally:
                 self._phase = "take"
                 stopping.set_deadline(None)
-            self._ranks.roll_call()
+            self._ranks.barrier()
             self.nsteps += self._take(attempted)
             self._report()
             if time.monotonic() >= self._save_due:

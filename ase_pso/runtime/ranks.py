@@ -1,7 +1,7 @@
 """The MPI ranks of a run, and the collective operations between them.
 
 All ranks run the same program on the same state, and partition only the expensive loops. Every
-exchange starts with a barrier, ``Ranks.roll_call``, at which any rank can report that it is
+exchange starts with a barrier, ``Ranks.barrier``, at which any rank can report that it is
 stopping or has exited. So no rank is left waiting for another.
 """
 
@@ -79,15 +79,15 @@ class Ranks:
                 logging.getLogger("ase_pso").warning(notice)
                 notice = None
 
-    def _start_roll_call(self, cause: int, gone: bool) -> tuple[Any, Any]:
+    def _start_barrier(self, cause: int, gone: bool) -> tuple[Any, Any]:
         mpi, answers = running_mpi(), np.array([cause, gone * (self.rank + 1)], dtype=np.int64)
         return self._comm.Iallreduce(mpi.IN_PLACE, answers, mpi.MAX), answers
 
-    def roll_call(self, cause: int = 0) -> None:
+    def barrier(self, cause: int = 0) -> None:
         """Wait at a barrier for all ranks. If any gives a cause to stop, all raise Stop."""
         gone = 0
         if self.size > 1:
-            request, answers = self._start_roll_call(cause, False)
+            request, answers = self._start_barrier(cause, False)
             self._wait(request)
             cause, gone = answers.tolist()
         if gone:
@@ -100,7 +100,7 @@ class Ranks:
     def merged(self, array: Floats) -> Floats:
         """Fill in, bit for bit, the elements that this rank left at zero and another has set."""
         if self.size > 1:
-            self.roll_call()
+            self.barrier()
             mpi = running_mpi()
             self._wait(self._comm.Iallreduce(mpi.IN_PLACE, array.view(np.int64), mpi.BOR))
         return array
@@ -109,7 +109,7 @@ class Ranks:
         """Return the sum over the ranks. One rank adds, so that all get the same rounding."""
         if self.size == 1:
             return array
-        self.roll_call()
+        self.barrier()
         total = np.empty_like(array)
         self._wait(self._comm.Ireduce(array, total if self.leads else None))
         self._wait(self._comm.Ibcast(total))
@@ -234,6 +234,6 @@ def _leave() -> None:
     if running_mpi() is None:
         return
     used = [r for r in _known if "_comm" in vars(r) and not r._closed and r._process == os.getpid()]
-    calls = [(ranks, ranks._start_roll_call(0, True)) for ranks in used]
+    calls = [(ranks, ranks._start_barrier(0, True)) for ranks in used]
     for ranks, (request, _) in calls:
         ranks._wait(request)

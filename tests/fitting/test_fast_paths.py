@@ -50,7 +50,7 @@ def with_tables(objective):
 def test_tables_give_the_same_equations(name, targets, repeat, count):
     frames = labelled([crystal("CuAg", 3.8, k, repeat) for k in range(count)], EMT(), ALL)
     exact, tabulated = with_tables(Objective(TABLE[name][0], frames, targets))
-    assert all(block.meshes for block in tabulated.sharing.dataset.blocks)
+    assert all(block.meshes for block in tabulated.partition.dataset.blocks)
     x_bv = points(exact.space, 11)
     found_bcc = tabulated.normal_equations(x_bv)
     assert_same_equations(found_bcc, exact.normal_equations(x_bv), 1e-3)
@@ -66,7 +66,7 @@ def test_a_function_that_tables_would_blur_gets_none():
     frames = labelled([crystal(seed=k, repeat=(4, 4, 4)) for k in range(4)], EMT(), ALL)
     objective = Objective(model, frames)
     assert objective._dataset.spans
-    assert not any(block.meshes for block in with_tables(objective)[1].sharing.dataset.blocks)
+    assert not any(block.meshes for block in with_tables(objective)[1].partition.dataset.blocks)
 
 
 def test_a_table_that_goes_below_zero_is_not_trusted():
@@ -78,7 +78,7 @@ def test_a_table_that_goes_below_zero_is_not_trusted():
     dimers = [Atoms("Cu2", [[0, 0, 0], [0, 0, r]]) for r in np.arange(2.2, 5.4, 0.05)]
     structures = [crystal(seed=k, repeat=(4, 4, 4)) for k in range(4)] + dimers
     exact, tabulated = with_tables(Objective(model, labelled(structures, model.calculator())))
-    assert tabulated.sharing.dataset.blocks[0].meshes
+    assert tabulated.partition.dataset.blocks[0].meshes
     x_bv = points(exact.space, 100)
     assert tabulated.solve(x_bv)[1] == pytest.approx(exact.solve(x_bv)[1], rel=0.01, abs=0.01)
 
@@ -89,7 +89,7 @@ def test_the_result_of_a_fit_owes_nothing_to_tables():
     objective = Objective(models.sutton_chen("Cu"), labelled(structures, truth.calculator(), ALL))
     swarm = ParticleSwarm(objective, rng=0, logfile=None)
     swarm.run()
-    assert objective._problem(solve=True).coarse.sharing.dataset.blocks[0].meshes
+    assert objective._problem(solve=True).coarse.partition.dataset.blocks[0].meshes
     assert swarm.potential.values == pytest.approx(truth.values, rel=1e-8)
 
 

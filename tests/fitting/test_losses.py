@@ -119,7 +119,7 @@ def test_thinning_keeps_every_combination_of_elements():
     )
     problem = objective._problem(solve=True)
     assert problem.coarse.work < 0.6 * problem.work
-    blocks = problem.coarse.sharing.dataset.blocks
+    blocks = problem.coarse.partition.dataset.blocks
     assert any(len(block.pairs["Ag", "Cu"].r_p) for block in blocks)
     assert fitted(objective).potential.values == pytest.approx(truth.values, rel=1e-5)
 

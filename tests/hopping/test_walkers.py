@@ -40,11 +40,11 @@ def test_exchanges_keep_the_balance_between_temperatures():
     """Without hops, two walkers share two minima as the product of their Boltzmann factors says."""
     physical, metropolis = np.array([[0.1, 0.35], [0.3, 0.6]]) / units.kB
     search = searched(reduced_lj(7), physical, 60, metropolis_temperature_K=metropolis)
-    team, (a, b) = search._team, search.minima[:2]
+    team, (a, b) = search._replicas, search.minima[:2]
     team.walkers[0].current, team.walkers[1].current = a, b
     rng, seen = np.random.default_rng(0), Counter()
     for meeting in range(20_000):
-        team._exchange(meeting, rng, search._diary)
+        team._exchange(meeting, rng, search._walk_log)
         seen[team.walkers[0].current] += 1
     free = np.array([search.thermodynamics().free_energies(own)[:2] for own in physical])
     swap = (free[:, ::-1].diagonal() - free.diagonal()) / (units.kB * metropolis)

@@ -80,7 +80,7 @@ class CellListEvaluator(Evaluator):
         for k, name in enumerate(terms.types):
             label_n[topology.has(name)] = k
         ghosts = [len(topology.members[host.formula]) for host in terms.hosts.values()]
-        ghost_labels = np.repeat(np.arange(len(terms.types), len(names)), ghosts)
+        site_labels = np.repeat(np.arange(len(terms.types), len(names)), ghosts)
         lists, radii, bonded = [], [], []
         for k, (group, reach) in enumerate(terms.reach.items()):
             if group[1].startswith(BONDED):
@@ -90,8 +90,8 @@ class CellListEvaluator(Evaluator):
                 radii.append(reach + self.skin)
         self.grid = grid = make_grid(
             box_around(atoms, self._radius),
-            np.append(label_n, ghost_labels),
-            np.append(topology.owners, system.ghosts[:, 1]),
+            np.append(label_n, site_labels),
+            np.append(topology.owners, system.site_rows[:, 1]),
             lists,
             np.array(radii),
         )
@@ -105,7 +105,7 @@ class CellListEvaluator(Evaluator):
 
     def relist(self) -> bool:
         """List the pairs at the positions in ``system``; return False if they lack room."""
-        if len(self.system.ghosts):
+        if len(self.system.site_rows):
             put_sites(self.system)
         if not self._renew():
             return False

@@ -50,14 +50,14 @@ class Evaluator:
         self._pbc, self._labels = atoms.pbc.copy(), given_topology(field.terms, atoms)
         self._radius = listing_radius(field.terms, skin)
 
-        ghosts: list[list[int]] = []
+        site_rows: list[list[int]] = []
         self.sites: dict[str, Ints] = {}
         width = 2 + max((host.count for host in field.terms.hosts.values()), default=0)
         for site, host in field.terms.hosts.items():
             members = topology.members[host.formula]
             self.sites[site] = np.zeros(len(atoms), dtype=int)
-            self.sites[site][members[:, 0]] = len(atoms) + len(ghosts) + np.arange(len(members))
-            ghosts += [[host.count, *row] + [0] * (width - 2 - host.count) for row in members]
+            self.sites[site][members[:, 0]] = len(atoms) + len(site_rows) + np.arange(len(members))
+            site_rows += [[host.count, *row] + [0] * (width - 2 - host.count) for row in members]
 
         lists = [neighbors.groups[group] for group in field.groups]
         sizes = np.array([len(pairs.i_p) for pairs in lists])
@@ -71,11 +71,11 @@ class Evaluator:
             for ends_p, label, index_p in zip((i_p, j_p), group, pairs, strict=False):
                 ends_p[first:last] = self.sites[label][index_p] if label in self.sites else index_p
             image_p[first:last] = images[done - (last - first) : done]
-        x_n3 = np.zeros((len(atoms) + len(ghosts), 3))
+        x_n3 = np.zeros((len(atoms) + len(site_rows), 3))
         x_n3[: len(atoms)] = topology.positions
         self._lists: dict[str, Any] = {
             "groups": groups,
-            "ghosts": table(ghosts, width),
+            "site_rows": table(site_rows, width),
             "i_p": i_p,
             "j_p": j_p,
             "image_p": image_p,
@@ -91,9 +91,9 @@ class Evaluator:
         """Return these positions and lists under any field of the same terms."""
         numbers, sites = self.topology.numbers, len(self._lists["x_n3"])
         groups, room_g = self._lists["groups"], np.diff(self.starts)
-        density_forms = field.density_forms.copy()
-        slope_ends = np.cumsum([0, *room_g[density_forms[:, 2]]])
-        density_forms[:, 6] = slope_ends[:-1]
+        density_formulas = field.density_formulas.copy()
+        slope_ends = np.cumsum([0, *room_g[density_formulas[:, 2]]])
+        density_formulas[:, 6] = slope_ends[:-1]
         embedded = [np.flatnonzero(self.topology.has(s)) for _, s in field.embeddings]
         limits = np.cumsum([0, *map(len, embedded)])
         counts = [len(self.topology.members[host.formula]) for host in self.terms.hosts.values()]
@@ -101,8 +101,8 @@ class Evaluator:
             **self._lists,
             constants=field.constants,
             acts_g=field.acts_g,
-            pair_forms=field.pair_forms,
-            density_forms=density_forms,
+            pair_formulas=field.pair_formulas,
+            density_formulas=density_formulas,
             embeddings=table(
                 [[*form, *limits[k : k + 2]] for k, (form, _) in enumerate(field.embeddings)], 4
             ),

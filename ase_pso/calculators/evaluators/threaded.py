@@ -13,7 +13,7 @@ from ase_pso.calculators.force_field import ForceField
 from ase_pso.kernels.forces.cell_list import Grid, wrap_sites
 from ase_pso.kernels.forces.evaluation import System
 from ase_pso.kernels.forces.threaded import ENERGIES, LISTS, VIRIAL, Shared, take_part
-from ase_pso.kernels.runtime import barrier as meeting
+from ase_pso.kernels.runtime import barrier
 from ase_pso.kernels.runtime.jit import direct
 
 # In nanoseconds. The least lets ASE take a step between two calls. More is needed where other
@@ -22,7 +22,7 @@ _LEAST_PATIENCE, _MOST_PATIENCE = 3 * 10**6, 10**9
 
 
 def can_be_threaded(field: ForceField, atoms: Atoms, skin: float) -> bool:
-    return meeting.POSSIBLE and field.equilibration is None and suits_a_grid(field, atoms, skin)
+    return barrier.POSSIBLE and field.equilibration is None and suits_a_grid(field, atoms, skin)
 
 
 class ThreadedEvaluator(CellListEvaluator):
@@ -69,9 +69,9 @@ class ThreadedEvaluator(CellListEvaluator):
     def _make_grid(self, atoms: Atoms) -> None:
         super()._make_grid(atoms)
         if self._helping:  # they hold the old arrays
-            self._shared.words[meeting.PATIENCE] = 0
+            self._shared.words[barrier.PATIENCE] = 0
             self._helping = {}
-        words = np.zeros(meeting.WORDS, dtype=np.int64)
+        words = np.zeros(barrier.WORDS, dtype=np.int64)
         self._shared: Shared = Shared(words, np.zeros(self._threads), *self._rows)
         self._systems = [own._replace(images=self.system.images) for own in self._systems]
         self._grids = [self._share_of_grid(thread) for thread in range(self._threads)]
@@ -90,8 +90,8 @@ class ThreadedEvaluator(CellListEvaluator):
     def _together(self, task: int) -> float:
         shared = self._shared
         words = shared.words
-        words[meeting.TASK] = task
-        words[meeting.PATIENCE] = max(_LEAST_PATIENCE, words[meeting.PATIENCE] * 7 // 8)
+        words[barrier.TASK] = task
+        words[barrier.PATIENCE] = max(_LEAST_PATIENCE, words[barrier.PATIENCE] * 7 // 8)
         while True:
             for k in range(1, self._threads):
                 if k not in self._helping or self._helping[k].done():
@@ -101,7 +101,7 @@ class ThreadedEvaluator(CellListEvaluator):
                     self._helping[k] = self._pool.submit(self._take_part, *own)
             if self._take_part(self._systems[0], self._grids[0], shared):
                 return float(shared.result_t[0])
-            words[meeting.PATIENCE] = min(_MOST_PATIENCE, 2 * words[meeting.PATIENCE])
+            words[barrier.PATIENCE] = min(_MOST_PATIENCE, 2 * words[barrier.PATIENCE])
 
     def _renew(self) -> bool:
         wrap_sites(self.grid, self.system.x_n3)

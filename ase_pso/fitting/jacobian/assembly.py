@@ -178,10 +178,10 @@ class Jacobian(Sums):
         def add(block: Block, values_bv: Floats, out: Columns) -> None:
             parameters_bk = np.hstack([form.parameters(values_bv) for form in forms])
             reach_bs = np.column_stack([reach(values_bv) for reach in reaches])
-            sizes = len(self._column_of), len(block.numbers), len(block.stars.i_a)
+            sizes = len(self._column_of), len(block.numbers), len(block.full_list.i_a)
             room = workspace_for(plan, *sizes, self.slopes)
             kernels.add_angular_terms(
-                plan, parameters_bk, reach_bs, used, block.stars, block.frame_n, room, out
+                plan, parameters_bk, reach_bs, used, block.full_list, block.frame_n, room, out
             )
 
         return add
@@ -216,7 +216,7 @@ class Jacobian(Sums):
                 kernels.constant_columns(distance(values_bv), limit, z_2bc[end])
             axes = (block.axes[sites[0]], block.axes[sites[1]])
             kernels.add_site_pairs(
-                form(values_bv), block.pairs[group], axes, block.arms[group], z_2bc, out
+                form(values_bv), block.pairs[group], axes, block.site_vectors[group], z_2bc, out
             )
 
         return add

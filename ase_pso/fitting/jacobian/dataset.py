@@ -149,9 +149,9 @@ class Block:
         ratio_f: If energies are relative to the last frame, how much of it to take from each.
         count_sf: The atoms of each element in each frame.
         axes: For each virtual site, and under None for the ends that are real atoms.
-        arms: For each group with a ghost, the ``arm_23p`` of ``add_site_pairs``.
+        site_vectors: For each group with a virtual site, the ``arm_23p`` of ``add_site_pairs``.
         meshes: For the groups whose functions are to be interpolated from tables.
-        stars: The arms of the angular terms, if there are any.
+        full_list: The full neighbour list of the angular terms, if there are any.
         index_f: Of each frame in the whole data, but for a last one that others are relative to.
         charges: What multiplies each of the ``charge_products``.
         fixed: What the terms without free parameters give, once a Problem has computed it.
@@ -193,13 +193,15 @@ class Block:
         }
         for site in terms.hosts:
             self.axes[site] = self._axes(site)
-        self.arms = {g: self._arms(g) for g in terms.reach if any(s in terms.hosts for s in g)}
+        self.site_vectors = {
+            g: self._site_vectors(g) for g in terms.reach if any(s in terms.hosts for s in g)
+        }
         del self._topologies, self._lists
 
         self.work = sum(len(pairs.r_p) for pairs in self.pairs.values())
         if terms.angular_reach:
-            self.stars = self._stars(terms)
-            self.work += int((np.bincount(self.stars.i_a) ** 2).sum() // 4)
+            self.full_list = self._full_list(terms)
+            self.work += int((np.bincount(self.full_list.i_a) ** 2).sum() // 4)
 
         self.loss = SQUARED if plain else part.loss
         self.ratio_f = None if part.anchor is None else np.array(sizes) / sizes[-1]
@@ -243,7 +245,7 @@ class Block:
         """Return energies, with the frames on the last axis, as the loss compares them."""
         return energy_f if self.ratio_f is None else energy_f - energy_f[..., -1:] * self.ratio_f
 
-    def _stars(self, terms: Terms) -> FullNeighborList:
+    def _full_list(self, terms: Terms) -> FullNeighborList:
         lists, start_ln, total = [], [], 0
         for arm, reach in terms.angular_reach.items():
             group = group_of(arm)
@@ -295,7 +297,7 @@ class Block:
         members = np.column_stack([np.full(len(members), members.shape[1] - 1), members])
         return Axes(molecule_n, members, sum_m3 / length_m[:, None], length_m)
 
-    def _arms(self, group: Group) -> Floats:
+    def _site_vectors(self, group: Group) -> Floats:
         pairs = self.pairs[group]
         arm_23p = np.zeros((2, 3, len(pairs.r_p)))
         for end, label in enumerate(group):

@@ -8,7 +8,7 @@ from ase_pso.arrays import Floats, Ints
 from ase_pso.fitting.jacobian.bound import Adder, BoundFormula
 from ase_pso.fitting.jacobian.dataset import Block
 from ase_pso.kernels.jacobian.columns import Columns
-from ase_pso.kernels.jacobian.separable import Side, add_products, arm_columns
+from ase_pso.kernels.jacobian.separable import Side, add_products, neighbor_columns
 from ase_pso.kernels.runtime.batches import batch_for
 from ase_pso.kernels.runtime.simd import LANES
 
@@ -30,7 +30,7 @@ def product_adder(
     products = [_products(angle, radial[first], radial[second]) for first, second in turns]
 
     def add(block: Block, values_bv: Floats, out: Columns) -> None:
-        arms, reach_b, sides = block.stars, reach(values_bv), []
+        arms, reach_b, sides = block.full_list, reach(values_bv), []
         for form, own in zip(radial[: len(turns)], lists, strict=False):
             r_a = arms.vector_a4[arms.start_ln[own, 0] : arms.start_ln[own, -1], 3].copy()
             sides.append(Side(own, _evaluated(form, values_bv, r_a, reach_b)))
@@ -56,7 +56,7 @@ def _products(angle: BoundFormula, first: BoundFormula, second: BoundFormula) ->
 
 def _evaluated(form: BoundFormula, values_bv: Floats, x_a: Floats, reach_b: Floats) -> Floats:
     found_bka = np.empty((len(values_bv), 2 * len(form.columns), len(x_a)))
-    arm_columns(form(values_bv), x_a, reach_b, found_bka)
+    neighbor_columns(form(values_bv), x_a, reach_b, found_bka)
     return found_bka
 
 

@@ -177,12 +177,12 @@ class Optimizer(Driver):
         return self._repulsive and self._strategy.solves_linear  # the papers' stay as published
 
     @cached_property
-    def _walls(self) -> RepulsionCheck:
+    def _repulsion_check(self) -> RepulsionCheck:
         return RepulsionCheck(self.objective)
 
     def holes(self) -> list[str]:
         """Return the pairs of elements that do not stay repulsive below their shortest distance."""
-        return list(self._walls.holes(self._strategy.problem, self._strategy.best_x))
+        return list(self._repulsion_check.holes(self._strategy.problem, self._strategy.best_x))
 
     def _repr_html_(self) -> str:
         if self.loss == np.inf:
@@ -237,7 +237,9 @@ class Optimizer(Driver):
             strategy = self._strategy
             strategy.step()
             if self._prefers_walls and strategy.finished() and self.loss < np.inf:
-                repulsive_fit = self._walls.firmed(strategy.problem, strategy.best_x, self.loss)
+                repulsive_fit = self._repulsion_check.firmed(
+                    strategy.problem, strategy.best_x, self.loss
+                )
                 strategy.best_x, strategy.best_loss = repulsive_fit
         if self.starts and self.loss == np.inf:
             raise InputError(

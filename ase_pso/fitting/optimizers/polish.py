@@ -86,7 +86,7 @@ def polished_apart(
     with few points on large data, all ranks share every evaluation instead. The second argument of
     ``polish`` is true if the ranks work separately.
     """
-    sharing, size = problem.sharing, len(x_bv)
+    sharing, size = problem.partition, len(x_bv)
     ranks, dataset = sharing.ranks, sharing.dataset
     is_light = len(dataset.blocks) == 1 or sharing.calls_user or size >= _PLENTY * ranks.size
     if ranks.size == 1 or dataset.shards.size > 1 or not is_light:
@@ -127,7 +127,7 @@ def _steps(
             gram_bcc[chunk], low_bv[chunk], high_bv[chunk]
         )
 
-    in_slices(work, len(x_bv), min(problem.sharing.threads, 1 + len(x_bv) * size**3 // 400_000))
+    in_slices(work, len(x_bv), min(problem.partition.threads, 1 + len(x_bv) * size**3 // 400_000))
     return step_bv[:, :size], loss_b
 
 

@@ -24,10 +24,10 @@ def bootstrap(
     threads: int,
 ) -> list[dict[str, Any]]:
     """Return the values and offsets of each member. Each set of frames is resampled separately."""
-    problem = problem.on(problem.sharing.dataset, threads)
+    problem = problem.on(problem.partition.dataset, threads)
     problem.tabulate(x_v[None])
     dataset, sizes = (
-        problem.sharing.dataset,
+        problem.partition.dataset,
         [len(frame_set.references) for frame_set in objective._parts],
     )
     steps = _STEPS if sum(sizes) < _MANY_FRAMES else _FEW_STEPS

@@ -45,7 +45,10 @@ def is_smooth(function: Function, values: Mapping[str, float]) -> bool:
 
 def usual_distance(potential: Potential) -> float:
     """Return roughly the shortest bond: by the elements, unless the data or the cutoff say less."""
-    terms, shortest = potential.terms.at(potential.values), potential._covered.shortest.values()
+    terms, shortest = (
+        potential.terms.at(potential.values),
+        potential._training_range.shortest.values(),
+    )
     bonds = (bond_length(symbol, symbol) for symbol in potential.species)
     return min(*bonds, 0.75 * max(terms.reach.values()), *(1.15 * r for r in shortest))
 
@@ -60,5 +63,5 @@ def greatest_density(potential: Potential, functions: Sequence[Function]) -> flo
     shells, counts = np.sqrt([1, 2, 3, 4, 5, 6, 7, 8]), np.array([12, 6, 24, 12, 24, 8, 48, 60])
     r = 0.6 * usual_distance(potential) * shells
     most = max(counts @ abs(tabulated(function, potential.values, r)[0]) for function in functions)
-    seen = [2 * ends[1] for ends in potential._covered.densities if ends]
+    seen = [2 * ends[1] for ends in potential._training_range.densities if ends]
     return float(max(most, 1e-12, *seen))

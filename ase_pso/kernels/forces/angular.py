@@ -14,7 +14,7 @@ import math
 from typing import NamedTuple
 
 from ase_pso.arrays import Floats, Ints
-from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, call_form, first_column
+from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, call_formula, first_column
 from ase_pso.kernels.runtime.jit import helper, variable
 
 TRIPLETS, CLEAR, ZETA, BOND, ZETA_SLOPES = range(5)
@@ -39,7 +39,7 @@ class Plan(NamedTuple):
     passes: Ints
     column_sk: Ints  # for each pass, where its columns belong
     # For ZETA_SLOPES: the column of z's formula for each of these, or 0 if it has none.
-    own_sk: Ints
+    place_sk: Ints
 
 
 class Workspace(NamedTuple):
@@ -117,12 +117,12 @@ def run_plan(
             workspace.cursor[0], workspace.cursor[1] = first, 0
             while workspace.cursor[0] < last:
                 count = next_triplets(neighbours, step[SECOND], once, cutoff_s[s], last, workspace)
-                call_form(
+                call_formula(
                     step[ADDRESS], workspace.x, count, parameters[step[OFFSET] :], workspace.rows
                 )
                 for k, c in enumerate(columns):
                     _add_triplets(
-                        kind, k, c, plan.own_sk[s, k], count, neighbours, workspace, slopes
+                        kind, k, c, plan.place_sk[s, k], count, neighbours, workspace, slopes
                     )
 
 
@@ -202,7 +202,7 @@ def _bonds(
             a_t[count], x[0, count] = a, neighbours.vector_a4[a, 3]
             x[1, count] = zeta if zeta != 0.0 else NO_DENSITY
             count, a = count + (neighbours.vector_a4[a, 3] < cutoff), a + 1
-        call_form(step[ADDRESS], x, count, parameters[step[OFFSET] :], rows)
+        call_formula(step[ADDRESS], x, count, parameters[step[OFFSET] :], rows)
         # Rows 0 to 4 hold the derivatives of F by r, ζ, rr, rζ and ζζ.
         for k, c in enumerate(columns):
             row = BOND_ROW + 3 * k
@@ -266,18 +266,18 @@ class Angular(NamedTuple):
     groups_tg2: Ints  # the groups of pairs, as each thread has listed them
     centres: Ints  # (first, last) of the central atoms that these lists cover
     found_p: Ints  # workspace for the pairs within the cutoff
-    arms: FullNeighborList
-    room: Workspace
+    neighbors: FullNeighborList
+    workspace: Workspace
     frame_n: Ints  # zeros
     virial_f6: Floats
 
 
 @helper
-def list_arms(
+def list_neighbors(
     angular: Angular, ends: tuple[Ints, Ints], image_p: Ints, images: Floats, x_n3: Floats
 ) -> None:
     """Build the full neighbour lists from the pairs within the cutoff, by a counting sort."""
-    neighbours, near_p, total = angular.arms, angular.found_p, variable(0)
+    neighbours, near_p, total = angular.neighbors, angular.found_p, variable(0)
     low, high = angular.centres[0], angular.centres[1]
     for list_index, (group, from_i, from_j) in enumerate(angular.lists):
         start_n, limit, count = (

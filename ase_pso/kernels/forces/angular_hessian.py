@@ -15,7 +15,7 @@ from ase_pso.kernels.forces.angular import (
     next_triplets,
 )
 from ase_pso.kernels.forces.evaluation import System, add_angular
-from ase_pso.kernels.runtime.calling import NO_DENSITY, call_form, first_column
+from ase_pso.kernels.runtime.calling import NO_DENSITY, call_formula, first_column
 from ase_pso.kernels.runtime.jit import helper, kernel, variable
 
 _VALUE = first_column(3)
@@ -31,7 +31,7 @@ def add_angular_hessian(system: System, angular: Angular, hessian: Floats, work:
     """
     off = variable(False)
     add_angular(system, angular, off, off)
-    neighbours, workspace, passes = angular.arms, angular.room, angular.plan.passes
+    neighbours, workspace, passes = angular.neighbors, angular.workspace, angular.plan.passes
     x, rows, v = workspace.x, workspace.rows, neighbours.vector_a4
     for s, step in enumerate(passes):
         first, last = neighbours.start_ln[step[FIRST], 0], neighbours.start_ln[step[FIRST], -1]
@@ -52,7 +52,7 @@ def add_angular_hessian(system: System, angular: Angular, hessian: Floats, work:
                     zeta += _triplets(system, angular, later, p, p + 1, by_zeta, hessian, work)
                     later += 1
                 x[0, 0], x[1, 0] = v[p, 3], zeta if zeta != 0.0 else NO_DENSITY
-                call_form(step[ADDRESS], x, variable(1), system.constants[step[OFFSET] :], rows)
+                call_formula(step[ADDRESS], x, variable(1), system.constants[step[OFFSET] :], rows)
                 by_r, by_zeta = rows[0, 0], rows[1, 0]
                 by_rr, by_both, by_zetas = rows[2, 0], rows[3, 0], rows[4, 0]
             for a in range(3):
@@ -100,13 +100,13 @@ def _triplets(
     Only triplets whose first neighbour-list entry lies from ``first`` up to ``last`` are included.
     Their gradient is added to ``work[0]``.
     """
-    neighbours, workspace, step = angular.arms, angular.room, angular.plan.passes[s]
+    neighbours, workspace, step = angular.neighbors, angular.workspace, angular.plan.passes[s]
     rows, v, total = workspace.rows, neighbours.vector_a4, 0.0
     once = step[KIND] == TRIPLETS and step[FIRST] == step[SECOND]
     workspace.cursor[0], workspace.cursor[1] = first, 0
     while workspace.cursor[0] < last:
         count = next_triplets(neighbours, step[SECOND], once, angular.reach_s[s], last, workspace)
-        call_form(step[ADDRESS], workspace.x, count, system.constants[step[OFFSET] :], rows)
+        call_formula(step[ADDRESS], workspace.x, count, system.constants[step[OFFSET] :], rows)
         for t in range(count):
             total += rows[_VALUE, t]
             ends, cos = (workspace.ends_2t[0, t], workspace.ends_2t[1, t]), workspace.x[2, t]

@@ -23,8 +23,8 @@ class Charges(NamedTuple):
 
     forms: Ints  # for each group of pairs, (address, offset) of J; address 0 if it has none
     own_forms: Ints  # rows (address, offset, first, last), which index the pairs within molecules
-    own_i: Ints  # these start with the centre of each ligand
-    own_j: Ints  # and these with the ligands
+    inside_i: Ints  # these start with the centre of each ligand
+    inside_j: Ints  # and these with the ligands
     chi_n: Floats
     hardness_n: Floats
     pairs_2p: Floats  # J and J′
@@ -42,8 +42,8 @@ def _apply(charges: Charges, groups: Ints, i_p: Ints, j_p: Ints, q_n: Floats) ->
     phi_n, coupling = charges.work_2n[1], charges.pairs_2p[0]
     for n in range(len(q_n)):
         phi_n[n] = charges.hardness_n[n] * q_n[n]
-    for p in range(len(charges.own_i)):
-        i, j = charges.own_i[p], charges.own_j[p]
+    for p in range(len(charges.inside_i)):
+        i, j = charges.inside_i[p], charges.inside_j[p]
         phi_n[i] += charges.own_2p[0, p] * q_n[j]
         phi_n[j] += charges.own_2p[0, p] * q_n[i]
     for n, row in enumerate(charges.dense_nn):
@@ -71,8 +71,8 @@ def _apply(charges: Charges, groups: Ints, i_p: Ints, j_p: Ints, q_n: Floats) ->
 def _spread(charges: Charges, y_l: Floats, q_n: Floats) -> None:
     q_n[:] = 0.0
     for k in range(len(y_l)):
-        q_n[charges.own_j[k]] = y_l[k]
-        q_n[charges.own_i[k]] -= y_l[k]
+        q_n[charges.inside_j[k]] = y_l[k]
+        q_n[charges.inside_i[k]] -= y_l[k]
 
 
 @helper
@@ -95,7 +95,7 @@ def equilibrate(charges: Charges, groups: Ints, i_p: Ints, j_p: Ints) -> float:
     """
     _fold_images(charges, groups, i_p, j_p)
     q_n, trial_n, phi_n = charges.q_n, charges.work_2n[0], charges.work_2n[1]
-    work, centres, ligands = charges.work_4l, charges.own_i, charges.own_j
+    work, centres, ligands = charges.work_4l, charges.inside_i, charges.inside_j
     y, residual, direction, softness = work[0], work[1], work[2], work[3]
     for k in range(len(y)):
         y[k], direction[k] = q_n[ligands[k]], 0.0

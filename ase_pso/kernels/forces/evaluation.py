@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from ase_pso.arrays import Bools, Floats, Ints
-from ase_pso.kernels.forces.angular import Angular, list_arms, run_plan, spread
+from ase_pso.kernels.forces.angular import Angular, list_neighbors, run_plan, spread
 from ase_pso.kernels.forces.charges import Charges, equilibrate
-from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, SLOPE, VALUE, call_form
+from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, SLOPE, VALUE, call_formula
 from ase_pso.kernels.runtime.jit import helper, kernel, variable
 from ase_pso.kernels.runtime.simd import LANES, SimdVector, filled, leading, load, store, summed
 
@@ -22,12 +22,12 @@ class System(NamedTuple):
     constants: Floats
     groups: Ints  # rows (first, last)
     acts_g: Bools  # whether any function of one distance acts on a group
-    pair_forms: Ints  # rows (address, offset, group)
+    pair_formulas: Ints  # rows (address, offset, group)
     # rows (address, offset, group, embedding, adds to i, adds to j, where it starts in `slopes`)
-    density_forms: Ints
+    density_formulas: Ints
     embeddings: Ints  # rows (address, offset, first, last), which index `embedded`
     embedded: Ints  # atoms
-    ghosts: Ints  # rows (number of ligands, centre, ligands...)
+    site_rows: Ints  # rows (number of ligands, centre, ligands...)
     site_distances: Floats
     i_p: Ints
     j_p: Ints
@@ -63,7 +63,7 @@ def evaluate(system: System, want_virial: bool, want_energies: bool) -> float:
     clear(system, want_energies)
     sum_densities(system)
     energy = embed(system, want_energies) + add_interactions(system, want_virial, want_energies)
-    spread_ghosts(system, want_energies)
+    spread_site_forces(system, want_energies)
     return energy
 
 
@@ -104,15 +104,20 @@ def add_angular(
 ) -> float:
     if angular is None:
         return 0.0
-    ends, workspace, energy = (system.i_p, system.j_p), angular.room, 0.0
-    list_arms(angular, ends, system.image_p, system.images, system.x_n3)
+    ends, workspace, energy = (system.i_p, system.j_p), angular.workspace, 0.0
+    list_neighbors(angular, ends, system.image_p, system.images, system.x_n3)
     workspace.energy_cn[:] = 0.0
     angular.virial_f6[:] = 0.0
     run_plan(
-        angular.plan, system.constants, angular.reach_s, angular.arms, workspace, variable(True)
+        angular.plan,
+        system.constants,
+        angular.reach_s,
+        angular.neighbors,
+        workspace,
+        variable(True),
     )
     virial_f6 = angular.virial_f6[: int(want_virial)]
-    spread(angular.arms, workspace.pull_ca4[0], system.gradient_n3, angular.frame_n, virial_f6)
+    spread(angular.neighbors, workspace.pull_ca4[0], system.gradient_n3, angular.frame_n, virial_f6)
     for k in range(6):
         system.virial[k] += angular.virial_f6[0, k]
     for n, atom_energy in enumerate(workspace.energy_cn[0]):
@@ -133,16 +138,16 @@ def _add_charges(system: System, charges: Charges | None, want_energies: bool) -
         ):
             count = min(BLOCK, system.groups[group, 1] - start)
             measure(system, start, count)
-            call_form(formula[0], r, count, system.constants[formula[1] :], out)
+            call_formula(formula[0], r, count, system.constants[formula[1] :], out)
             _copy(charges.pairs_2p[0, start:], out[VALUE], count)
             _copy(charges.pairs_2p[1, start:], out[SLOPE], count)
     for row in charges.own_forms:
         for start in range(row[2], row[3], BLOCK):
             count = min(BLOCK, row[3] - start)
             for t in range(count):
-                d = _between(x_n3, charges.own_i[start + t], charges.own_j[start + t])
+                d = _between(x_n3, charges.inside_i[start + t], charges.inside_j[start + t])
                 r[t] = math.sqrt(d[0] * d[0] + d[1] * d[1] + d[2] * d[2])
-            call_form(row[0], r, count, system.constants[row[1] :], out)
+            call_formula(row[0], r, count, system.constants[row[1] :], out)
             for t in range(count):
                 intramolecular_2p[0, start + t], intramolecular_2p[1, start + t] = (
                     out[VALUE, t],
@@ -150,8 +155,8 @@ def _add_charges(system: System, charges: Charges | None, want_energies: bool) -
                 )
     energy = equilibrate(charges, system.groups, system.i_p, system.j_p)
     # The energy is stationary in the charges, so their change adds nothing to the gradient.
-    for p in range(len(charges.own_i)):
-        i, j = charges.own_i[p], charges.own_j[p]
+    for p in range(len(charges.inside_i)):
+        i, j = charges.inside_i[p], charges.inside_j[p]
         d, pull = _between(x_n3, i, j), charges.q_n[i] * charges.q_n[j] * intramolecular_2p[1, p]
         add_vector(system.gradient_n3, j, pull * d[0], pull * d[1], pull * d[2])
         add_vector(system.gradient_n3, i, -pull * d[0], -pull * d[1], -pull * d[2])
@@ -221,13 +226,15 @@ def measure(system: System, start: int, count: int) -> None:
 def sum_densities(system: System) -> None:
     system.densities[:] = 0.0
     psi, psi_slope = system.out[VALUE], system.out[SLOPE]
-    for formula in system.density_forms:
+    for formula in system.density_formulas:
         first, last = system.groups[formula[2], 0], system.groups[formula[2], 1]
         rho_n = system.densities[formula[3]]
         for start in range(first, last, BLOCK):
             count = min(BLOCK, last - start)
             measure(system, start, count)
-            call_form(formula[0], system.work[3], count, system.constants[formula[1] :], system.out)
+            call_formula(
+                formula[0], system.work[3], count, system.constants[formula[1] :], system.out
+            )
             _copy(system.slopes[formula[6] + start - first :], psi_slope, count)
             if formula[4]:
                 add_runs(rho_n, system.i_p[start:], psi, count)
@@ -261,7 +268,7 @@ def embed(system: System, want_energies: bool) -> float:
             for t in range(count):
                 rho[t] = rho_n[atoms[t]] if rho_n[atoms[t]] != 0.0 else NO_DENSITY
                 least, most = min(least, rho[t]), max(most, rho[t])
-            call_form(formula[0], rho, count, system.constants[formula[1] :], out)
+            call_formula(formula[0], rho, count, system.constants[formula[1] :], out)
             for t in range(count):
                 energy += out[VALUE, t]
                 rho_n[atoms[t]] = out[SLOPE, t]
@@ -287,9 +294,9 @@ def _pair_block(
         system.least_g[group] = min(system.least_g[group], r[t])
     for t in range(count):
         slope[t] = 0.0
-    for formula in system.pair_forms:
+    for formula in system.pair_formulas:
         if formula[2] == group:
-            call_form(formula[0], r, count, system.constants[formula[1] :], system.out)
+            call_formula(formula[0], r, count, system.constants[formula[1] :], system.out)
             for t in range(count):
                 energy += value[t]
                 slope[t] += value_slope[t]
@@ -297,7 +304,7 @@ def _pair_block(
                 for t in range(count):
                     system.energy_n[i_p[t]] += 0.5 * value[t]
                     system.energy_n[j_p[t]] += 0.5 * value[t]
-    for formula in system.density_forms:
+    for formula in system.density_formulas:
         if formula[2] == group:
             # F′ is zero on atoms that this embedding leaves out, so both ends can be added.
             embedding_slope_n = system.densities[formula[3]]
@@ -428,8 +435,8 @@ def put_sites(system: System) -> None:
 @helper
 def place_sites(system: System) -> None:
     """Place the virtual sites, and prepare ``system.columns`` for the SIMD loops."""
-    x_n3, real = system.x_n3, len(system.x_n3) - len(system.ghosts)
-    for g, site in enumerate(system.ghosts):
+    x_n3, real = system.x_n3, len(system.x_n3) - len(system.site_rows)
+    for g, site in enumerate(system.site_rows):
         u, _ = _axis(x_n3, site)
         for k in range(3):
             x_n3[real + g, k] = x_n3[site[1], k] + system.site_distances[g] * u[k]
@@ -440,13 +447,13 @@ def place_sites(system: System) -> None:
 
 
 @helper
-def spread_ghosts(system: System, want_energies: bool) -> None:
+def spread_site_forces(system: System, want_energies: bool) -> None:
     """Transfer the gradient on each virtual site to the atoms that define its position.
 
     That position is G = centre + z·s/|s|, where s is the sum of the molecule's bond vectors.
     """
-    total_n3, real = system.gradient_n3, len(system.x_n3) - len(system.ghosts)
-    for g, site in enumerate(system.ghosts):
+    total_n3, real = system.gradient_n3, len(system.x_n3) - len(system.site_rows)
+    for g, site in enumerate(system.site_rows):
         u, length = _axis(system.x_n3, site)
         z = system.site_distances[g]
         x, y, w = total_n3[real + g, 0], total_n3[real + g, 1], total_n3[real + g, 2]

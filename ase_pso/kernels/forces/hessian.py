@@ -11,7 +11,7 @@ from ase_pso.kernels.forces.evaluation import (
     sum_densities,
 )
 from ase_pso.kernels.minimiser import inner
-from ase_pso.kernels.runtime.calling import BLOCK, CURVATURE, NO_DENSITY, SLOPE, call_form
+from ase_pso.kernels.runtime.calling import BLOCK, CURVATURE, NO_DENSITY, SLOPE, call_formula
 from ase_pso.kernels.runtime.jit import helper, kernel
 
 
@@ -34,7 +34,7 @@ def site_hessian(
     for k, formula in enumerate(system.embeddings):
         for atom in system.embedded[formula[2] : formula[3]]:
             r[0] = system.densities[k, atom] if system.densities[k, atom] != 0.0 else NO_DENSITY
-            call_form(formula[0], r, 1, system.constants[formula[1] :], out)
+            call_formula(formula[0], r, 1, system.constants[formula[1] :], out)
             system.densities[k, atom] = out[SLOPE, 0]
             embedding_curvature_kn[k, atom] = out[CURVATURE, 0]
     for group in range(len(system.groups)):
@@ -43,15 +43,15 @@ def site_hessian(
             measure(system, start, count)
             slope[:] = 0.0
             curvature[:] = 0.0
-            for formula in system.pair_forms:
+            for formula in system.pair_formulas:
                 if formula[2] == group:
-                    call_form(formula[0], r, count, system.constants[formula[1] :], out)
+                    call_formula(formula[0], r, count, system.constants[formula[1] :], out)
                     for t in range(count):
                         slope[t] += out[SLOPE, t]
                         curvature[t] += out[CURVATURE, t]
-            for formula in system.density_forms:
+            for formula in system.density_formulas:
                 if formula[2] == group:
-                    call_form(formula[0], r, count, system.constants[formula[1] :], out)
+                    call_formula(formula[0], r, count, system.constants[formula[1] :], out)
                     _add_density(system, formula[3], start, count, rho_slope_kns[formula[3]])
             _add_pair_blocks(system, start, count, hessian)
 

@@ -9,10 +9,10 @@ from ase_pso.kernels.forces.evaluation import (
     add_interactions,
     clear,
     embed,
-    spread_ghosts,
+    spread_site_forces,
     sum_densities,
 )
-from ase_pso.kernels.runtime.barrier import TASK, meet, open_gate, pass_gate
+from ase_pso.kernels.runtime.barrier import TASK, open_gate, pass_gate, wait_for_all
 from ase_pso.kernels.runtime.jit import helper, kernel
 from ase_pso.kernels.runtime.simd import flat
 
@@ -50,7 +50,7 @@ def take_part(system: System, grid: Grid, shared: Shared) -> bool:
             shared.result_t[thread] = not list_pairs(grid, system.x_n3, system.groups, *pairs)
         else:
             shared.result_t[thread] = _own_energy(system, shared, thread, threads, task)
-        meet(words, threads)
+        wait_for_all(words, threads)
         if thread == 0:
             _collect(system, shared, task)
             return True
@@ -65,7 +65,7 @@ def _own_energy(system: System, shared: Shared, thread: int, threads: int, task:
         sum_densities(system)
         shared.densities_tkn[thread][:] = 0.0
         _add(shared.densities_tkn[thread], system.densities)
-        meet(shared.words, threads)
+        wait_for_all(shared.words, threads)
         system.densities[:] = 0.0
         for other in range(threads):
             _add(system.densities, shared.densities_tkn[other])
@@ -87,7 +87,7 @@ def _collect(system: System, shared: Shared, task: int) -> None:
             for group, least in enumerate(shared.least_tg[thread]):
                 system.least_g[group] = min(system.least_g[group], least)
     if task != LISTS:
-        spread_ghosts(system, task & ENERGIES != 0)
+        spread_site_forces(system, task & ENERGIES != 0)
 
 
 @helper

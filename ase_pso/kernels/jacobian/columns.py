@@ -26,7 +26,7 @@ from ase_pso.kernels.runtime.calling import (
     FIRST_COLUMN,
     NO_DENSITY,
     SLOPE,
-    call_form,
+    call_formula,
 )
 from ase_pso.kernels.runtime.jit import helper, kernel
 
@@ -104,7 +104,7 @@ def add_pairs(formula: Call, pairs: Pairs, out: Columns) -> None:
         parameters = formula.parameters_bk[b]
         for start in range(0, len(pairs.r_p), BLOCK):
             count = min(BLOCK, len(pairs.r_p) - start)
-            call_form(formula.address, pairs.r_p[start:], count, parameters, rows)
+            call_formula(formula.address, pairs.r_p[start:], count, parameters, rows)
             for k, c in enumerate(formula.columns):
                 row = FIRST_COLUMN + 2 * k
                 add_runs(out.energy_bcf[b, c], pairs.frame_p[start:], rows[row], count)
@@ -130,7 +130,7 @@ def add_densities(
         parameters = formula.parameters_bk[b]
         for start in range(0, len(pairs.r_p), BLOCK):
             count = min(BLOCK, len(pairs.r_p) - start)
-            call_form(formula.address, pairs.r_p[start:], count, parameters, rows)
+            call_formula(formula.address, pairs.r_p[start:], count, parameters, rows)
             for k, c in enumerate(formula.columns):
                 psi, rho_n, j_p = rows[FIRST_COLUMN + 2 * k], rho_bcn[b, c], pairs.j_p[start:]
                 if ends[0]:
@@ -166,7 +166,7 @@ def add_embedding(
             for t in range(count):
                 density = rho_bcn[b, 0, atoms[start + t]]
                 rho[t] = density if density != 0.0 else NO_DENSITY
-            call_form(formula.address, rho, count, parameters, rows)
+            call_formula(formula.address, rho, count, parameters, rows)
             atom_t, slope, curvature = atoms[start:], rows[SLOPE], rows[CURVATURE]
             for t in range(count):
                 slope_bn[b, atom_t[t]] = slope[t]
@@ -245,7 +245,7 @@ def constant_columns(formula: Call, limit: float, z_bc: Floats) -> None:
     rows = formula.rows
     for b in range(len(formula.parameters_bk)):
         parameters = formula.parameters_bk[b]
-        call_form(formula.address, rows[SLOPE], 1, parameters, rows)
+        call_formula(formula.address, rows[SLOPE], 1, parameters, rows)
         for k, c in enumerate(formula.columns):
             z_bc[b, c] = rows[FIRST_COLUMN + 2 * k, 0]
         if abs(z_bc[b, 0]) > limit:  # the neighbour lists cover no virtual site beyond this limit
@@ -275,7 +275,7 @@ def add_site_pairs(
         for start in range(0, len(pairs.r_p), BLOCK):
             count = min(BLOCK, len(pairs.r_p) - start)
             _place_sites(pairs, axis_23p, z_2bc[0, b, 0], z_2bc[1, b, 0], start, count, work)
-            call_form(formula.address, r, count, parameters, rows)
+            call_formula(formula.address, r, count, parameters, rows)
             for k, c in enumerate(formula.columns):
                 row = FIRST_COLUMN + 2 * k
                 moves = (z_2bc[0, b, c], z_2bc[1, b, c]) if c else (0.0, 0.0)

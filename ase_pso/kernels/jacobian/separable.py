@@ -24,7 +24,7 @@ from ase_pso.kernels.runtime.batches import (
     get_row,
     put_lane,
 )
-from ase_pso.kernels.runtime.calling import BLOCK, FIRST_COLUMN, call_form
+from ase_pso.kernels.runtime.calling import BLOCK, FIRST_COLUMN, call_formula
 from ase_pso.kernels.runtime.jit import helper, kernel
 from ase_pso.kernels.runtime.simd import LANES, SimdVector, filled, flat
 
@@ -34,12 +34,12 @@ Moments = tuple[SimdVector, ...]  # of 1, x, y, z, xx, yy, zz, yz, xz and xy
 class Side(NamedTuple):
     """One radial factor, g or h, evaluated on one full neighbour list."""
 
-    arms: int  # which list
+    neighbors: int  # which list
     found_bka: Floats  # rows 2k and 2k + 1: column k of the factor's formula, and its slope
 
 
 @kernel
-def arm_columns(formula: Call, r_a: Floats, cutoff_b: Floats, factor_bka: Floats) -> None:
+def neighbor_columns(formula: Call, r_a: Floats, cutoff_b: Floats, factor_bka: Floats) -> None:
     """Evaluate a compiled formula at some distances, giving zero beyond the cutoff.
 
     The result has the layout of ``Side.found_bka``.
@@ -48,7 +48,7 @@ def arm_columns(formula: Call, r_a: Floats, cutoff_b: Floats, factor_bka: Floats
         cutoff = cutoff_b[b]
         for start in range(0, len(r_a), BLOCK):
             count, r = min(BLOCK, len(r_a) - start), r_a[start:]
-            call_form(formula.address, r, count, formula.parameters_bk[b], formula.rows)
+            call_formula(formula.address, r, count, formula.parameters_bk[b], formula.rows)
             for k in range(factor_bka.shape[1]):
                 factor, row = factor_bka[b, k, start:], formula.rows[FIRST_COLUMN + k]
                 for t in range(count):
@@ -158,5 +158,5 @@ def add_products(
             put_lane(batch.slopes, lane, first.found_bka[b, 2 * products[k, 2] + 1])
             put_lane(batch.weights, lane, second.found_bka[b, 2 * products[k, 3]])
             cutoff = max(cutoff, cutoff_b[b])
-        _sweep(batch, powers, neighbours, first.arms, second.arms, cutoff, frame_n)
+        _sweep(batch, powers, neighbours, first.neighbors, second.neighbors, cutoff, frame_n)
         drain_sums(batch, lanes, out)

@@ -22,7 +22,7 @@ from ase_pso.kernels.runtime.batches import (
     get_row,
     put_lane,
 )
-from ase_pso.kernels.runtime.calling import BLOCK, FIRST_COLUMN, call_form
+from ase_pso.kernels.runtime.calling import BLOCK, FIRST_COLUMN, call_formula
 from ase_pso.kernels.runtime.jit import helper, kernel, variable
 from ase_pso.kernels.runtime.simd import LANES, SimdVector, filled, flat, load, store
 
@@ -173,7 +173,7 @@ def _fill(batch: FunctionBatch, formula: Call, mesh: Mesh, first: int) -> int:
     for lane in range(lanes):
         b, k = divmod(first + lane, width)
         if k == 0:
-            call_form(formula.address, mesh.nodes, BLOCK, formula.parameters_bk[b], formula.rows)
+            call_formula(formula.address, mesh.nodes, BLOCK, formula.parameters_bk[b], formula.rows)
         put_lane(batch.values, lane, formula.rows[FIRST_COLUMN + 2 * k])
         put_lane(batch.slopes, lane, formula.rows[FIRST_COLUMN + 2 * k + 1])
         batch.owner_l2[lane, 0], batch.owner_l2[lane, 1] = b, formula.columns[k]
@@ -224,7 +224,7 @@ def add_density_slopes(
     """
     lane = variable(0)
     for b in range(len(formula.parameters_bk)):
-        call_form(formula.address, mesh.nodes, BLOCK, formula.parameters_bk[b], formula.rows)
+        call_formula(formula.address, mesh.nodes, BLOCK, formula.parameters_bk[b], formula.rows)
         for k, c in enumerate(columns):
             for summand in range(2 if psi_columns[k] else 1):
                 put_lane(

@@ -105,7 +105,7 @@ def pass_gate(words: Ints) -> bool:
 
 
 @helper
-def meet(words: Ints, threads: int) -> None:
+def wait_for_all(words: Ints, threads: int) -> None:
     """Wait at a barrier within a task until all threads have reached it."""
     everyone = (_count(words, _ARRIVED) // threads + 1) * threads
     while _read(words, _ARRIVED) < everyone:

@@ -37,7 +37,7 @@ def first_column(variables: int) -> int:
 
 
 @intrinsic
-def call_form(typing: Any, address: Any, x: Any, count: Any, parameters: Any, out: Any) -> Any:
+def call_formula(typing: Any, address: Any, x: Any, count: Any, parameters: Any, out: Any) -> Any:
     """Call the compiled formula at ``address`` on contiguous arrays.
 
     The address is an ordinary argument, so a kernel that calls formulas can be cached on disk.
