@@ -1,4 +1,4 @@
-"""The form, the move and the optimizer of docs/contributing.md do what the page says."""
+"""The form, the move, the optimizer and the term of docs/contributing.md do what the page says."""
 
 import contextlib
 import re
@@ -11,9 +11,13 @@ from ase import Atoms
 from ase.calculators.fd import calculate_numerical_forces
 
 from ase_pso import (
+    Embedding,
     FreeEnergyBasinHopping,
     InputError,
+    Model,
     Optimizer,
+    Pair,
+    export_lammps,
     random_cluster,
     read_potential,
     write_report,
@@ -75,3 +79,24 @@ def test_its_report_names_it_and_cites_no_swarm(page, tmp_path):
 def test_the_base_class_has_nothing_to_run(page):
     with pytest.raises(InputError, match="Optimizer has no algorithms"):
         Optimizer(page.objective)
+
+
+def test_the_new_kind_of_term_is_guptas_everywhere(page, tmp_path):
+    potential = read_potential(page.folder / "second-moment.json")
+    assert potential.provenance["training_errors"]["force_rmse"] < 0.05
+    by_hand = Model(
+        [
+            Pair(("Cu", "Cu"), page.term.repulsion, 6.0),
+            Embedding("Cu", "-sqrt(rho)", {"Cu": f"({page.term.hopping})**2"}, 6.0),
+        ],
+        potential.parameters.values(),
+    )
+    forces = potential.calculator().get_forces(page.frames[0])
+    assert forces == pytest.approx(by_hand.calculator().get_forces(page.frames[0]))
+    start = random_cluster("Cu13", potential.calculator(warn=False), rng=1)
+    search = FreeEnergyBasinHopping(start, 300, rng=1, logfile=None)
+    search.run(50)
+    assert search.minima[0].point_group == "Ih"
+    export_lammps(potential, tmp_path)
+    exported = read_potential(tmp_path / "potential.lmp").calculator()
+    assert exported.get_forces(page.frames[0]) == pytest.approx(forces, abs=1e-4)
