@@ -1,4 +1,4 @@
-"""The loop from a calculator to a potential and its stable structures."""
+"""The active learning loop, from a calculator to a potential and its stable structures."""
 
 import math
 import time
@@ -34,14 +34,14 @@ from ase_pso.structure.topology import Topology
 
 
 class ActiveLearning(Driver):
-    """Fits a potential to a calculator, and finds the minima of both, in few of its calls.
+    """An active learning run: it fits a calculator and finds the minima of both, in few calls.
 
     A step is one round: search with the fit and its ensemble, label what is low, new or uncertain,
     and fit again. A periodic start is sampled by dynamics instead, and has no minima.
 
     Args:
         start: A formula such as "Cu38" or "I(H2O)", or a structure.
-        model: The form to fit.
+        model: The functional form to fit.
         calculator: The reference. With None, structures are written into ``folder`` for the user to
             compute, and ``run`` returns with ``waiting`` set.
         temperature_K: Of the free energies, or of the dynamics.
@@ -158,24 +158,24 @@ class ActiveLearning(Driver):
     @property
     def minima(self) -> list[LearntMinimum]:
         """The wells that the reference has seen, lowest free energy first."""
-        record, known, found = self._now, self._labels.known, []
+        record, known, learnt = self._now, self._labels.known, []
         if not record.wells:
             return []
         order = record.history[-1].get("distinct", range(len(record.wells)))
         with warnings.catch_warnings(), library_threads():
             warnings.simplefilter("ignore", SearchWarning)
             surface = Surface(self.potential, known[record.wells[0].last].atoms, self.temperature_K)
-            for well in sorted((record.wells[k] for k in order), key=lambda own: own.free_energy):
+            for well in sorted((record.wells[k] for k in order), key=lambda w: w.free_energy):
                 atoms = known[well.last].atoms
                 fitted = surface.minimum(atoms.get_positions())
                 energy = None if fitted is None else fitted.energy + self._trainer.zero(atoms)
                 group = point_group(atoms, 0.05).symbol
-                found.append(
+                learnt.append(
                     LearntMinimum(
                         atoms, well.estimate, energy, well.free_energy, group, well.confirmed
                     )
                 )
-        return found
+        return learnt
 
     @property
     def verdict(self) -> list[str]:
@@ -199,7 +199,9 @@ class ActiveLearning(Driver):
         if count < 5 or error < 0.003 * len(self.atoms):
             return said
         labelled = (self._labels.known[key].atoms for key in record.training)
-        same = [own for own in labelled if own.info["config_type"] not in ("hole", "relaxing")]
+        same = [
+            frame for frame in labelled if frame.info["config_type"] not in ("hole", "relaxing")
+        ]
         rows = self._trainer.errors(self.potential, same[-int(count) :])
         left = unseen_errors([{"unseen": rows}])["total_energy_rmse"]
         if left is not None and left > max(error / 4, 0.003 * len(self.atoms)):
@@ -291,11 +293,13 @@ class ActiveLearning(Driver):
 
 def minima_rows(minima: list[LearntMinimum], most: int = 10) -> list[tuple[str, ...]]:
     rows = [("Frame", "F − F₀ (eV)", "Reference (eV)", "Fitted (eV)", "Group", "Reference energy")]
-    for k, own in enumerate(minima[:most]):
-        fitted = "no minimum" if own.fitted_energy is None else f"{own.fitted_energy:.4f}"
-        gap = own.free_energy - minima[0].free_energy
-        status = "confirmed" if own.confirmed else "estimated"
-        rows.append((str(k), f"{gap:.4f}", f"{own.energy:.4f}", fitted, own.point_group, status))
+    for k, minimum in enumerate(minima[:most]):
+        fitted = "no minimum" if minimum.fitted_energy is None else f"{minimum.fitted_energy:.4f}"
+        gap = minimum.free_energy - minima[0].free_energy
+        status = "confirmed" if minimum.confirmed else "estimated"
+        rows.append(
+            (str(k), f"{gap:.4f}", f"{minimum.energy:.4f}", fitted, minimum.point_group, status)
+        )
     return list(rows)
 
 

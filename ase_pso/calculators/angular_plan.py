@@ -1,4 +1,4 @@
-"""Three-body, angle and bond-order terms as a plan for ``kernels.forces.angular``."""
+"""The evaluation plan of three-body, angle and bond-order terms for ``kernels.forces.angular``."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -22,6 +22,8 @@ from ase_pso.potential.terms.function import Function
 
 
 class Compiled(NamedTuple):
+    """A compiled formula of an angular term, with the offset of its parameters and its columns."""
+
     address: int
     offset: int  # of its parameters
     columns: Sequence[int]

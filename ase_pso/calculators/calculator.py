@@ -30,7 +30,9 @@ from ase_pso.structure.perception import given_topology
 
 
 class PotentialCalculator(BaseCalculator):
-    """Energy, per-atom energies, forces and stress. Get one from ``Potential.calculator()``.
+    """An ASE calculator of the energy, per-atom energies, forces and stress of a potential.
+
+    Get one from ``Potential.calculator()``.
 
     With a charge equilibration it also gives the charges and the dipole moment.
     """
@@ -63,9 +65,9 @@ class PotentialCalculator(BaseCalculator):
         self._skin = 0.0 if skin == 0 else positive(skin, "the skin")
         self._field = ForceField(self.terms, values)
         self._threads = thread_count(threads)
-        self._lock = threading.RLock()  # the kernels release the GIL, and write to the layout
+        self._lock = threading.RLock()  # the kernels release the GIL, and write to the evaluator
         self._evaluator: Evaluator | None = None
-        self._builds = 0  # of the layouts before this one
+        self._builds = 0  # of the evaluators before this one
         self.energy_by_number = np.zeros(len(atomic_numbers))  # of an atom on its own
         alone = [(f.labels[0], f.formula({**values, **f.constants})) for f in terms.sums.of_atoms]
         for symbol, energy in (*offsets.items(), *alone):
@@ -140,16 +142,16 @@ class PotentialCalculator(BaseCalculator):
     def _calculate(self, atoms: Atoms, want_energies: bool) -> None:
         self._clear()
         try:
-            layout = self._evaluator_of(atoms)
-            system, volume = layout.system, abs(float(np.linalg.det(atoms.cell.array)))
-            energy = layout.evaluate(volume > 0, want_energies) + self._offset
+            evaluator = self._evaluator_of(atoms)
+            system, volume = evaluator.system, abs(float(np.linalg.det(atoms.cell.array)))
+            energy = evaluator.evaluate(volume > 0, want_energies) + self._offset
         except BaseException:
             self._drop_evaluator()  # Ctrl-C may have left it half renewed
             raise
         forces = -system.gradient_n3[: len(atoms)]
         if not np.isfinite(energy + forces.sum()):
             raise CalculationFailed(
-                divergence(system.charges, layout.topology)
+                divergence(system.charges, evaluator.topology)
                 or "the energy or a force is not finite: atoms overlap, or a formula is undefined"
             )
         if self._checks_range and (complaint := self._training_range.complaint(self.terms, system)):
@@ -189,8 +191,8 @@ class PotentialCalculator(BaseCalculator):
         return self._evaluator
 
     def _drop_evaluator(self) -> None:
-        layout, self._evaluator = self._evaluator, None
-        self._builds += layout.builds if layout else 0
+        evaluator, self._evaluator = self._evaluator, None
+        self._builds += evaluator.builds if evaluator else 0
 
     @property
     def neighbor_list_builds(self) -> int:
@@ -203,10 +205,10 @@ class PotentialCalculator(BaseCalculator):
 
     def outside(self, atoms: Atoms) -> str | None:
         """Say how a structure lies outside what the data of the fit covered, if it does."""
-        layout = Evaluator(self._field, atoms, 0.0)
-        layout.system.floor_g[:] = self._training_range.floors(self.terms)
-        layout.evaluate(False, False)
-        return self._training_range.complaint(self.terms, layout.system)
+        evaluator = Evaluator(self._field, atoms, 0.0)
+        evaluator.system.floor_g[:] = self._training_range.floors(self.terms)
+        evaluator.evaluate(False, False)
+        return self._training_range.complaint(self.terms, evaluator.system)
 
     @property
     def densities(self) -> Floats:

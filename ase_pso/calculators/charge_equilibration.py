@@ -1,4 +1,4 @@
-"""A charge equilibration, compiled, and laid out for the molecules of one structure."""
+"""The compiled charge equilibration, and its arrays for the molecules of one structure."""
 
 from collections.abc import Callable, Mapping
 from itertools import combinations
@@ -17,7 +17,11 @@ _TOLERANCE = 1e-10  # eV, of the RMS difference in electronegativity that may re
 
 
 class ChargeField:
-    """``bind`` compiles a function with some constants, and gives its address and their offset."""
+    """A charge equilibration term, compiled for the force kernels.
+
+    The argument ``bind`` compiles a function with some constants, and returns the address of the
+    function and the offset of the constants.
+    """
 
     def __init__(
         self,
@@ -47,8 +51,8 @@ class ChargeField:
         bonds = [[(0, k) for k in range(1, rows.shape[1])] for rows in members]
         across = [list(combinations(range(1, rows.shape[1]), 2)) for rows in members]
         lists = [
-            rows[:, np.array(own, dtype=int).reshape(-1, 2)].reshape(-1, 2)
-            for rows, own in zip(2 * members, bonds + across, strict=True)
+            rows[:, np.array(index_pairs, dtype=int).reshape(-1, 2)].reshape(-1, 2)
+            for rows, index_pairs in zip(2 * members, bonds + across, strict=True)
         ]
         ends, atoms = np.cumsum([0, *map(len, lists)]), len(topology.numbers)
         inside_i, inside_j = np.ascontiguousarray(np.concatenate(lists).T, dtype=np.uint32)

@@ -12,7 +12,7 @@ from ase_pso.calculators.frozen import Frozen
 
 
 class EnsembleCalculator(BaseCalculator):
-    """The results of a potential, and their standard deviations over its ensemble.
+    """A calculator of a potential's results and their standard deviations in its ensemble.
 
     Those are the properties ``energy_std``, ``forces_std`` and ``stress_std``. They cost one
     calculation for each member, and only when they are asked for.
@@ -40,6 +40,6 @@ class EnsembleCalculator(BaseCalculator):
             plain = name.removesuffix("_std")
             self._best.get_property(plain, atoms)
             if plain != name:
-                found = [member.get_property(plain, atoms) for member in self._members]
-                self.results[name] = np.std(found, axis=0, ddof=1)
+                predictions = [member.get_property(plain, atoms) for member in self._members]
+                self.results[name] = np.std(predictions, axis=0, ddof=1)
         self.results |= self._best.results

@@ -1,4 +1,4 @@
-"""The definition of each sum in plain NumPy: slow, short, and what the kernels are tested against.
+"""A slow, short implementation of each sum in NumPy, which the kernels are tested against.
 
 It shares neither a neighbour list nor a line of arithmetic with the compiled code.
 """
@@ -20,7 +20,7 @@ from ase_pso.structure.topology import Topology
 
 
 class Definition(Sums):
-    """The energy of a structure, without the offsets of a fit. Tables are interpolated linearly."""
+    """The energy of a structure in plain NumPy, without a fit's offsets and with linear tables."""
 
     purpose = "the NumPy definition"
 

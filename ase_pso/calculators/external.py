@@ -1,4 +1,4 @@
-"""Asking another program's ASE calculator for results, in one way wherever we do it."""
+"""The one interface through which the ASE calculators of other programs are called."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -26,7 +26,7 @@ _SAME_PLACE = 1e-4  # Å; a file may round the positions
 
 
 class CalculatorError(CalculationFailed):
-    """An outside calculator raised an exception, or gave a result that cannot be trusted."""
+    """The error when an external calculator fails, or gives a result that cannot be trusted."""
 
 
 def uses_files(calculator: Any) -> bool:
@@ -49,7 +49,7 @@ def _calculators_in(calculator: Any) -> list[Any]:
     held = [getattr(calculator, name, None) for name in ("calc", "dft", "dftd3", "calculator")]
     held += getattr(getattr(calculator, "mixer", None), "calcs", ())
     inner = [one for one in held if isinstance(one, BaseCalculator) and one is not calculator]
-    return [calculator, *(found for one in inner for found in _calculators_in(one))]
+    return [calculator, *(nested for one in inner for nested in _calculators_in(one))]
 
 
 @contextmanager
@@ -154,7 +154,7 @@ def _from_the_output(calculator: Any) -> dict[str, float]:
 
 
 class CheckedCalculator(BaseCalculator):
-    """Wraps an outside calculator, for ASE's optimizers and the like, with those precautions."""
+    """A wrapper that checks an external calculator's results, for ASE's optimizers and the like."""
 
     def __init__(self, calculator: Any) -> None:
         super().__init__()

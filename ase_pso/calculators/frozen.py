@@ -1,4 +1,4 @@
-"""The parameters of a calculator, which are compiled into it and so cannot be edited."""
+"""Read-only containers for a calculator's parameters, which are compiled in and cannot change."""
 
 from collections.abc import Mapping
 from typing import Any, NoReturn
@@ -24,7 +24,7 @@ class FrozenDict(dict[str, Any]):
 
 
 class Frozen:
-    """An attribute that is set once, to a FrozenDict."""
+    """A descriptor for an attribute that is set once, to a FrozenDict."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name

@@ -1,4 +1,4 @@
-"""What the data of a fit covered, and the warning when a structure lies outside it."""
+"""The training range of a fit, and the warning when a structure lies outside it."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -15,6 +15,8 @@ _NEARER, _DENSER = 0.05, 0.2
 
 
 class TrainingRange(NamedTuple):
+    """The shortest distances and the range of embedding densities in the training data."""
+
     shortest: dict[str, float]  # by pair of elements
     densities: list[Any]  # for each embedding, the least and the greatest ρ, or None
 

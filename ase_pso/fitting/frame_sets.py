@@ -117,13 +117,13 @@ def parts_of(frames: Any, defaults: FrameSet, weights: Iterable[float] | None) -
         return [prepared(FrameSet(items), defaults, weights)]
     if weights is not None or not all(isinstance(item, FrameSet) for item in items):
         raise InputError("with FrameSets, all frames and their weights must be inside them")
-    parts: list[Part] = []
+    checked_sets: list[Part] = []
     for frame_set in items:
         with located(f"set {frame_set.name}") if len(items) > 1 else nullcontext():
-            if any(earlier.name == frame_set.name for earlier in parts):
+            if any(earlier.name == frame_set.name for earlier in checked_sets):
                 raise InputError("two sets have this name")
-            parts.append(prepared(frame_set, defaults))
-    return parts
+            checked_sets.append(prepared(frame_set, defaults))
+    return checked_sets
 
 
 def thinned(part: Part, stride: int, least: int) -> Part:

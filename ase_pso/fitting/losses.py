@@ -1,4 +1,4 @@
-"""The kinds of loss, each as a way to weigh the rows of a least-squares problem."""
+"""The loss functions, each expressed as weights on the rows of a least-squares problem."""
 
 from typing import ClassVar, NamedTuple
 
@@ -13,7 +13,7 @@ _FLOOR = 1e-8  # added to a denominator that may be zero
 
 
 class Rows(NamedTuple):
-    """What the kernels' output should equal, and the weight of each difference.
+    """The rows of a least-squares problem: each target value, and the weight of its residual.
 
     Forces are stored as gradients, and stress as the virial. ``size_r`` is a number that the loss
     keeps for each row.
@@ -155,7 +155,7 @@ class RelativeRms(Loss):
 
 
 class Hinge(Loss):
-    """The square of what a prediction falls short by. The repulsion check uses it."""
+    """A loss that squares the amount by which a prediction falls short, for the repulsion check."""
 
     name = "hinge"
 

@@ -1,4 +1,4 @@
-"""What a fit minimises."""
+"""The objective function that a fit minimises."""
 
 import copy
 import re
@@ -94,14 +94,20 @@ class Objective:
         self._ranks, self._wanted_threads = ranks_of(comm), threads
         self._threads = thread_count(threads)
         defaults = FrameSet((), targets=targets, scales=scales, loss=loss, boltzmann_K=boltzmann_K)
-        parts = parts_of(frames, defaults, weights)
+        frame_sets = parts_of(frames, defaults, weights)
         self._free_atoms: dict[str, float] = {}
         if model.offsets:
-            parts, self._free_atoms = without_free_atoms(parts)
-        self._parts = parts
-        self._references = references = [r for part in parts for r in part.references]
-        self.targets = tuple(name for name in TARGETS if any(name in p.scales for p in parts))
-        self.scales = {name: scale for part in parts[::-1] for name, scale in part.scales.items()}
+            frame_sets, self._free_atoms = without_free_atoms(frame_sets)
+        self._parts = frame_sets
+        self._references = references = [
+            r for frame_set in frame_sets for r in frame_set.references
+        ]
+        self.targets = tuple(name for name in TARGETS if any(name in p.scales for p in frame_sets))
+        self.scales = {
+            name: scale
+            for frame_set in frame_sets[::-1]
+            for name, scale in frame_set.scales.items()
+        }
         self.extra = (extra,) if callable(extra) else tuple(extra)
         if not all(map(callable, self.extra)):
             raise InputError("each of extra must be a function of a potential")
@@ -124,7 +130,7 @@ class Objective:
         if shards.size > 1:
             shards.require_same(self._identity())
         self.spread = "frames" if shards.size > 1 else "particles"
-        self._dataset = Dataset(model, parts, self._baseline, shards=shards)
+        self._dataset = Dataset(model, frame_sets, self._baseline, shards=shards)
         if not (self._dataset.shortest or self.extra or self._given_priors):
             _refuse_the_cutoff(model, references)
         self._distances: dict[Any, float] = {}
@@ -176,12 +182,17 @@ class Objective:
             self._problems[solve] = problem
         return self._problems[solve]
 
-    def _on(self, parts: list[Part]) -> "Objective":
+    def _on(self, frame_sets: list[Part]) -> "Objective":
         """Return the same objective on some of its frames."""
         other = copy.copy(self)
         vars(other).pop("_data_hash", None)
-        other._parts, other._references = parts, [r for part in parts for r in part.references]
-        other._dataset = Dataset(self.model, parts, self._baseline, shards=self._dataset.shards)
+        other._parts, other._references = (
+            frame_sets,
+            [r for frame_set in frame_sets for r in frame_set.references],
+        )
+        other._dataset = Dataset(
+            self.model, frame_sets, self._baseline, shards=self._dataset.shards
+        )
         other._problems, other._vector, other._distances, other._last = {}, None, {}, None
         return other
 
@@ -189,8 +200,10 @@ class Objective:
         """Return evenly spaced frames under a squared loss, unless that is what the data are."""
         size, dataset = max(len(self.names), 4), self._dataset
         stride = min(dataset.work // _COARSE_WORK, dataset.count // _COARSE_DATA) // size
-        parts = [thinned(part, stride, _COARSE_FRAMES * size) for part in self._parts]
-        kept = [reference for part in parts for reference in part.references]
+        frame_sets = [
+            thinned(frame_set, stride, _COARSE_FRAMES * size) for frame_set in self._parts
+        ]
+        kept = [reference for frame_set in frame_sets for reference in frame_set.references]
         if len(kept) < len(self._references) or not dataset.squared:
             # Every rank has all of these, so that they can spread the starts, unless they are
             # large.
@@ -198,7 +211,7 @@ class Objective:
             is_minor = 10 * shards.size * len(kept) <= len(self._references)
             if shards.size == 1 or is_minor or list_size(terms, kept)[1] < SMALL:
                 shards = ALONE
-            return Dataset(self.model, parts, self._baseline, plain=True, shards=shards)
+            return Dataset(self.model, frame_sets, self._baseline, plain=True, shards=shards)
         return dataset if self.extra or dataset.spans else None
 
     def _extra(self, values: dict[str, float]) -> Floats:
@@ -208,14 +221,18 @@ class Objective:
         except InputError:  # such as a tie that is undefined here
             return np.array([np.nan])
         try:
-            return np.concatenate([np.ravel(own(potential)) for own in self.extra], dtype=float)
+            return np.concatenate(
+                [np.ravel(extra_term(potential)) for extra_term in self.extra], dtype=float
+            )
         except CalculationFailed:
             return np.array([np.nan])
 
     def _named(self, problem: Problem, x_v: Floats) -> tuple[dict[str, float], dict[str, float]]:
         """Return the free parameters and the whole offsets at a point."""
         values, offsets = problem.space.named(x_v)
-        return values, {s: own + self._baseline[s] for s, own in offsets.items()} | self._free_atoms
+        return values, {
+            s: offset + self._baseline[s] for s, offset in offsets.items()
+        } | self._free_atoms
 
     def _bare(self, problem: Problem, x_v: Floats) -> Potential:
         (values, offsets), model = self._named(problem, x_v), self.model
@@ -226,7 +243,7 @@ class Objective:
         self, problem: Problem, x_v: Floats, loss: float, provenance: Mapping[str, Any]
     ) -> Potential:
         potential, model = self._bare(problem, x_v), self.model
-        anchored = [part.anchor for part in self._parts if "energy" in part.scales]
+        anchored = [frame_set.anchor for frame_set in self._parts if "energy" in frame_set.scales]
         if problem.space.offsets and anchored[0] is not None and None not in anchored:
             # Differences leave the zero of the energy open, so the reference frame sets it.
             atoms, results = anchored[0][:2]
@@ -235,7 +252,7 @@ class Objective:
             potential = Potential(model.name, model.terms, potential.parameters, offsets)
         comparisons = self._compared(potential)
         if len(comparisons) > 1:
-            set_errors = {name: own.errors() for name, own in comparisons.items()}
+            set_errors = {name: comparison.errors() for name, comparison in comparisons.items()}
             provenance = {**provenance, "set_errors": set_errors}
         whole = Comparison.joined(comparisons.values())
         if len(whole.densities):
@@ -260,8 +277,8 @@ class Objective:
 
     @property
     def _shortest_distances(self) -> dict[str, float]:
-        found, real = self._dataset.shortest.items(), self.model.terms.types.keys()
-        return {"-".join(group): round(r, 4) for group, r in found if set(group) <= real}
+        shortest, real = self._dataset.shortest.items(), self.model.terms.types.keys()
+        return {"-".join(group): round(r, 4) for group, r in shortest if set(group) <= real}
 
     @cached_property
     def _data_hash(self) -> str:
@@ -277,7 +294,10 @@ class Objective:
             [reference.weight for reference in self._references],
             self._given_priors,
             *([self._free_atoms] if self._free_atoms else []),
-            [getattr(own, "__name__", None) or _plain(own) for own in self.extra],
+            [
+                getattr(extra_term, "__name__", None) or _plain(extra_term)
+                for extra_term in self.extra
+            ],
         ]
         model = self.model._identity()
         return {"data set": self._data_hash, "model": digest(model), "loss": digest(loss)}

@@ -32,7 +32,7 @@ _TABLE_ERROR, _PROBES = 1e-3, 4
 
 
 class Problem:
-    """All that an optimizer sees of a fit: a space, and the loss and its model at points in it.
+    """A fit as an optimizer sees it: a parameter space, with the loss and its model at any point.
 
     The result for a point does not depend on the batch that it is in, on the threads, or on the
     ranks that share the candidates.
@@ -105,8 +105,10 @@ class Problem:
         zero_bcc = np.zeros((len(values_bv), 1 + space.linear, 1 + space.linear))
 
         def gram(data: Dataset) -> Floats:
-            own = (self._block_gram(self._basis, b, values_bv, space.linear) for b in data.blocks)
-            return data.shards.summed(sum(own, zero_bcc))
+            block_grams = (
+                self._block_gram(self._basis, b, values_bv, space.linear) for b in data.blocks
+            )
+            return data.shards.summed(sum(block_grams, zero_bcc))
 
         with np.errstate(all="ignore"):
             true_bcc, near_bcc = gram(exact), gram(tabulated)
@@ -136,14 +138,16 @@ class Problem:
     @contextmanager
     def shared(self, ranks: Ranks, threads: int) -> Iterator[None]:
         """Let these ranks share the candidates. They must all make the same calls meanwhile."""
-        before = [(own, own.partition) for own in {self, self.coarse}]
-        for own, sharing in before:
-            own.partition = replace(sharing, ranks=ranks, threads=threads)
+        before = [(problem, problem.partition) for problem in {self, self.coarse}]
+        for problem, partition in before:
+            problem.partition = replace(partition, ranks=ranks, threads=threads)
         try:
             yield
         finally:
-            for own, sharing in before:
-                own.partition = replace(own.partition, ranks=sharing.ranks, threads=sharing.threads)
+            for problem, partition in before:
+                problem.partition = replace(
+                    problem.partition, ranks=partition.ranks, threads=partition.threads
+                )
 
     def compile(self) -> None:
         """Compile now what the first step would, so that a formula's errors come at once."""
@@ -177,15 +181,15 @@ class Problem:
         lower, upper = space.lower[:linear], space.upper[:linear]
         low_bv, high_bv = lower - x_bv[:, :linear], upper - x_bv[:, :linear]
 
-        def work(part: slice, add_blocks: AddBlocks) -> Floats:
-            gram_bcc = self._gram(assembly, values_bv[part], linear, add_blocks)
-            step_bv, loss_b = bounded_steps(gram_bcc, low_bv[part], high_bv[part])
+        def work(chunk: slice, add_blocks: AddBlocks) -> Floats:
+            gram_bcc = self._gram(assembly, values_bv[chunk], linear, add_blocks)
+            step_bv, loss_b = bounded_steps(gram_bcc, low_bv[chunk], high_bv[chunk])
             here_b = np.where(loss_b < np.inf, gram_bcc[:, 0, 0], np.inf)
             return np.concatenate([step_bv, loss_b[:, None], here_b[:, None]], axis=1)
 
-        found = self.partition.rows(work, (len(x_bv), linear + 2), 1)
-        solved_bv[:, :linear] = stepped(x_bv[:, :linear], found[:, :linear], lower, upper)
-        return solved_bv, found[:, -2].copy(), found[:, -1].copy()
+        solution_bk = self.partition.rows(work, (len(x_bv), linear + 2), 1)
+        solved_bv[:, :linear] = stepped(x_bv[:, :linear], solution_bk[:, :linear], lower, upper)
+        return solved_bv, solution_bk[:, -2].copy(), solution_bk[:, -1].copy()
 
     def normal_equations(self, x_bv: Floats) -> Floats:
         """Return AᵀA, where A is the residual beside its derivatives by the coordinates.
@@ -195,8 +199,8 @@ class Problem:
         space, size, assembly = self.space, len(self.space.names), self._jacobian
         values_bv = space.values(x_bv)
 
-        def work(part: slice, add_blocks: AddBlocks) -> Floats:
-            return self._gram(assembly, values_bv[part], size, add_blocks)
+        def work(chunk: slice, add_blocks: AddBlocks) -> Floats:
+            return self._gram(assembly, values_bv[chunk], size, add_blocks)
 
         gram_bcc = self.partition.rows(work, (len(x_bv), 1 + size, 1 + size), 2)
         if space.log.any():
@@ -212,7 +216,7 @@ class Problem:
             1 + len(x_v),
             self.partition.dataset,
         )
-        found = [np.zeros((0, size, size))]
+        grams = [np.zeros((0, size, size))]
         for block in dataset.blocks:
             out, gram_fcc = self._columns(block, 1, size), np.zeros((block.frames, size, size))
             self._add_block(self._jacobian, block, values_bv, out, np.zeros((1, size, size)))
@@ -221,9 +225,9 @@ class Problem:
                     starts = np.flatnonzero(np.diff(block.frame_of_rows(name))) + 1
                     for f, a_cr in enumerate(np.split(column.reshape(size, -1), starts, axis=1)):
                         gram_fcc[f] += np.einsum("cr,dr->cd", a_cr, a_cr)
-            found.append(gram_fcc[: len(block.index_f)])
+            grams.append(gram_fcc[: len(block.index_f)])
         chain_c = np.append(1.0, np.where(self.space.log, values_bv[0], 1.0))
-        return np.concatenate(dataset.shards.gathered(np.concatenate(found))) * np.outer(
+        return np.concatenate(dataset.shards.gathered(np.concatenate(grams))) * np.outer(
             chain_c, chain_c
         )
 
@@ -247,9 +251,9 @@ class Problem:
         chunk = max(chunk - chunk % LANES, LANES) if chunk > 1 else 1  # whole packs
         for start in range(0, len(values_bv), chunk):
             poll()
-            part = slice(start, start + chunk)
-            out = self._columns(block, *gram_bcc[part].shape[:2])
-            self._add_block(assembly, block, values_bv[part], out, gram_bcc[part])
+            candidates = slice(start, start + chunk)
+            out = self._columns(block, *gram_bcc[candidates].shape[:2])
+            self._add_block(assembly, block, values_bv[candidates], out, gram_bcc[candidates])
         if block.meshes and (failed_b := ~np.isfinite(gram_bcc).all(axis=(1, 2))).any():
             # Where a density reaches zero, its table may go just below, and have no root.
             exact = copy.copy(block)
@@ -261,7 +265,7 @@ class Problem:
         self, assembly: Jacobian, values_bv: Floats, size: int, add_blocks: AddBlocks
     ) -> Floats:
         gram_bcc = add_blocks(
-            lambda block, part: self._block_gram(assembly, block, values_bv[part], size),
+            lambda block, chunk: self._block_gram(assembly, block, values_bv[chunk], size),
             (len(values_bv), 1 + size, 1 + size),
         )
         if self.space.penalties:
@@ -295,8 +299,8 @@ class Problem:
     ) -> None:
         for add in assembly.adders:
             add(block, values_bv, out)
-        for total, own in zip(out, block.fixed or (), strict=False):
-            total[:, 0] += own
+        for total, fixed in zip(out, block.fixed or (), strict=False):
+            total[:, 0] += fixed
         linear = self.space.linear
         if block.ratio_f is not None:
             with np.errstate(all="ignore"):
@@ -310,8 +314,8 @@ class Problem:
                     add_normal_equations(column_bcr, values_bv, linear, *rows[:2], gram_bcc)
                     continue
                 with np.errstate(all="ignore"):
-                    parts = column_bcr[:, 1 : 1 + linear] * values_bv[:, :linear, None]
-                    difference_br = column_bcr[:, 0] + parts.sum(axis=1) - rows.target_r
+                    contributions = column_bcr[:, 1 : 1 + linear] * values_bv[:, :linear, None]
+                    difference_br = column_bcr[:, 0] + contributions.sum(axis=1) - rows.target_r
                     residual_br, weight_br, loss_b = block.loss.reweighted(difference_br, rows)
                     column_bcr *= weight_br[:, None]
                     column_bcr[:, 0], loss_b = residual_br, loss_b + gram_bcc[:, 0, 0]

@@ -1,4 +1,4 @@
-"""The preference for fits that stay repulsive below the shortest distances of their data.
+"""The repulsion check, which favours fits that stay repulsive below the distances in their data.
 
 In the frame where two elements come closest, those two atoms are pushed on together. The energy
 should rise all the way, or until it has become a wall that nothing will climb.
@@ -45,7 +45,7 @@ class RepulsionCheck:
                 pairs, owner_n = NeighborList(terms, topology).groups[group], topology.owners
                 vector_p3 = pairs.vectors(topology.positions, topology.cell)
                 p = lengths(vector_p3).argmin()
-                ends = [owner_n == owner_n[own[p]] for own in (pairs.i_p, pairs.j_p)]
+                ends = [owner_n == owner_n[index_p[p]] for index_p in (pairs.i_p, pairs.j_p)]
                 push_n3 = np.outer(ends[0] * 1.0 - ends[1], vector_p3[p] / 2)
                 path = [topology.labelled(atoms) for _ in _SHARES]
                 for frame, share in zip(path, _SHARES, strict=True):
@@ -56,7 +56,7 @@ class RepulsionCheck:
     def holes(self, problem: Problem, x_v: Floats) -> dict[str, int]:
         """Return the pairs that give way, each with the number of steps that lie before a wall."""
         calculator = self._objective._bare(problem, x_v).calculator(skin=0)
-        found = {}
+        steps_by_pair = {}
         for pair, path in self._paths.items():
             energies: list[float] = []
             for atoms in path:
@@ -67,14 +67,14 @@ class RepulsionCheck:
                 if energies[-1] - energies[0] > WALL or energies[-1] == -np.inf:
                     break
             if (np.diff(energies) < -1e-6).any():
-                found[pair] = len(energies) - 1
-        return found
+                steps_by_pair[pair] = len(energies) - 1
+        return steps_by_pair
 
     def firmed(self, problem: Problem, x_v: Floats, loss: float) -> tuple[Floats, float]:
         """Return a point without holes if one is near and costs little, and otherwise this one."""
         holes, trial_v = self.holes(problem, x_v), x_v
         for stiffness in (0.03, 1.0) if holes else ():
-            parts = [
+            path_sets = [
                 Part(
                     pair,
                     [_probe(after, _RISE)],
@@ -86,9 +86,9 @@ class RepulsionCheck:
                 for pair, count in holes.items()
                 for before, after in pairwise(self._paths[pair][: count + 1])
             ]
-            objective, sharing = self._objective, problem.partition
-            probes = Dataset(objective.model, parts, objective._baseline)
-            harder = problem.on(sharing.dataset.joined(probes), sharing.threads)
+            objective, partition = self._objective, problem.partition
+            probes = Dataset(objective.model, path_sets, objective._baseline)
+            harder = problem.on(partition.dataset.joined(probes), partition.threads)
             trial_v = levenberg_marquardt(harder, trial_v[None], 40, 1e-4)[0][0]
             cost = float(problem.normal_equations(trial_v[None])[0, 0, 0])
             if not cost <= (1 + PRICE) * loss:

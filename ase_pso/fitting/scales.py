@@ -43,7 +43,7 @@ def composition_fit(
 
 def neighbour_distance(dataset: Dataset, terms: Terms, function: Function) -> float:
     """Return r0, the typical distance to the nearest neighbour, among a function's species."""
-    groups = [group_of(arm) for arm in function.neighbors[:1]]
+    groups = [group_of(labels) for labels in function.neighbors[:1]]
     groups = groups or [group for group in terms.reach if function.labels[0] in group]
     distances = dataset.nearest_distances(groups)
     if len(distances):
@@ -69,7 +69,7 @@ def bond_lengths(references: Sequence[Reference]) -> dict[Group, float]:
         for n, k in np.argwhere(nearest_nk < 7.0):
             group = group_of((atoms.symbols[n], chemical_symbols[present[k]]))
             nearest.setdefault(group, []).append(nearest_nk[n, k])
-    return {group: float(np.quantile(found, _QUANTILE)) for group, found in nearest.items()}
+    return {group: float(np.quantile(distances, _QUANTILE)) for group, distances in nearest.items()}
 
 
 def with_reach(model: Model, references: Sequence[Reference]) -> Model:
@@ -93,12 +93,12 @@ def with_reach(model: Model, references: Sequence[Reference]) -> Model:
         given = float(radius(known)) if set(radius.names) <= known.keys() else 0.0
         if not any(parameters[name].free for name in radius.names):
             return replace(cutoff, limit=given)
-        arms = {
-            group_of(tuple(map(terms.element, arm)))
+        neighbor_groups = {
+            group_of(tuple(map(terms.element, labels)))
             for f in term.functions()
-            for arm in f.neighbors
+            for labels in f.neighbors
         }
-        bond = max(bonds.get(arm, _covalent(arm)) for arm in arms)
+        bond = max(bonds.get(labels, _covalent(labels)) for labels in neighbor_groups)
         return replace(cutoff, limit=math.ceil(10 * max(2 * bond, given)) / 10)
 
     return model._with(terms=terms.with_cutoffs(change))

@@ -1,4 +1,4 @@
-"""A cluster to start from, given its formula alone."""
+"""The construction of a starting cluster from its chemical formula alone."""
 
 import re
 import unicodedata
@@ -47,18 +47,18 @@ def parts_of(formula: str, most: int = MAX_ATOMS) -> list[Atoms]:
     text = unicodedata.normalize("NFKC", _CHARGE.sub("", formula)).strip()  # lifts subscripts
     if _PART.sub("", text) or not text:
         raise InputError("not a formula such as Cu38, Cu13Ag25 or I(H2O)6")
-    parts: list[Atoms] = []
+    monomers: list[Atoms] = []
     for element, molecule, digits in _PART.findall(text):
         if element and not atomic_numbers.get(element):
             raise InputError(f"unknown element {element!r}")
-        part = Atoms(element) if element else _molecule(molecule)
+        monomer = Atoms(element) if element else _molecule(molecule)
         count = int(digits or 1)
-        if sum(map(len, parts)) + count * len(part) > most:
+        if sum(map(len, monomers)) + count * len(monomer) > most:
             raise InputError(f"there may be at most {most} atoms")
-        parts += [part] * count
-    if not parts:
+        monomers += [monomer] * count
+    if not monomers:
         raise InputError("the formula has no atoms")
-    return parts
+    return monomers
 
 
 def random_cluster(
@@ -70,19 +70,21 @@ def random_cluster(
     potential has bonds for it. Water has TIP4P's shape, and any other is looked up in ASE's
     ``g2`` collection, by its name or its composition.
     """
-    parts, rng = parts_of(formula), np.random.default_rng(rng)
+    monomers, rng = parts_of(formula), np.random.default_rng(rng)
     if _CHARGE.search(formula) and not isinstance(calculator, PotentialCalculator):
         raise InputError("a charge in the formula would not reach the calculator; set it there")
-    width = 2 * max(np.ptp(part.positions, axis=0).max() for part in parts)
+    width = 2 * max(np.ptp(monomer.positions, axis=0).max() for monomer in monomers)
     terms = calculator.terms if isinstance(calculator, PotentialCalculator) else None
     flexible = [sorted(m.elements) for m in terms.molecules if terms.bends(m)] if terms else []
     atoms, bonds = Atoms(), list[tuple[int, int]]()
-    for k, part in enumerate(parts):  # in a row for now, so that the molecules can be told apart
-        if sorted(part.symbols) not in flexible:
-            bonds += combinations(range(len(atoms), len(atoms) + len(part)), 2)
-        atoms += Atoms(part.numbers, part.positions + np.array([k * (width + 5), 0, 0]))
+    for k, monomer in enumerate(
+        monomers
+    ):  # in a row for now, so that the molecules can be told apart
+        if sorted(monomer.symbols) not in flexible:
+            bonds += combinations(range(len(atoms), len(atoms) + len(monomer)), 2)
+        atoms += Atoms(monomer.numbers, monomer.positions + np.array([k * (width + 5), 0, 0]))
     if terms:
-        loose = {part.symbols[0] for part in parts if len(part) == 1}
+        loose = {monomer.symbols[0] for monomer in monomers if len(monomer) == 1}
         for molecule in terms.molecules:
             if molecule.ends[0] in loose:
                 raise InputError(

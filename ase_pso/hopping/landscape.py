@@ -1,4 +1,4 @@
-"""The energy of a cluster: from one of our potentials in compiled code, or from any calculator."""
+"""The energy landscape of a cluster, from a compiled potential or from any ASE calculator."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -25,6 +25,8 @@ _RUNAWAY_FORCE = 200.0  # eV/Å
 
 
 class Quenched(NamedTuple):
+    """The result of a quench, which is a local minimisation of the energy."""
+
     converged: bool
     energy: float
     x_n3: Floats
@@ -32,7 +34,7 @@ class Quenched(NamedTuple):
 
 
 class Landscape(ABC):
-    """Energies, quenches and Hessians in the coordinates of the bodies.
+    """An energy landscape, which gives energies, quenches and Hessians in rigid-body coordinates.
 
     Attributes:
         parts: What a move shifts as one: the bodies, with flexible molecules kept whole.
@@ -88,6 +90,8 @@ class Landscape(ABC):
 
 
 class CompiledLandscape(Landscape):
+    """The energy landscape of one of our potentials, evaluated in compiled code."""
+
     costly = False
 
     def __init__(self, bodies: Bodies, atoms: Atoms, calculator: PotentialCalculator) -> None:
@@ -125,8 +129,10 @@ class CompiledLandscape(Landscape):
         return other
 
     def identity(self) -> str:
-        own = self._calculator
-        return digest([[term.todict() for term in own.terms], own.values, own.offsets])
+        calculator = self._calculator
+        return digest(
+            [[term.todict() for term in calculator.terms], calculator.values, calculator.offsets]
+        )
 
     def _minimise(self) -> int:
         state = self._state
@@ -170,15 +176,15 @@ class CompiledLandscape(Landscape):
         """Return JᵀHJ, plus the work of the forces along the curved paths of turning sites."""
         bodies, sites = self.bodies, len(gradient_s3)
         body_s, x_s3 = self._body_s[:sites], self._system.x_n3[:sites]
-        arm_s3 = x_s3 - bodies.centres(x_s3[: len(bodies.body_n)])[body_s]
+        offset_s3 = x_s3 - bodies.centres(x_s3[: len(bodies.body_n)])[body_s]
         turning = np.flatnonzero(body_s < len(bodies.molecules))
         turn_of = bodies.count + body_s[turning]
         jacobian = np.zeros((len(x_s3), 3, bodies.size // 3, 3))
         jacobian[np.arange(len(x_s3)), :, body_s] = np.eye(3)
-        jacobian[turning, :, turn_of] = np.cross(arm_s3[turning, None], np.eye(3))
+        jacobian[turning, :, turn_of] = np.cross(offset_s3[turning, None], np.eye(3))
         flat = jacobian.reshape(x_s3.size, bodies.size)
         reduced = flat.T @ hessian @ flat
-        work = arm_s3[turning, :, None] * gradient_s3[turning, None]
+        work = offset_s3[turning, :, None] * gradient_s3[turning, None]
         work = (work + np.swapaxes(work, 1, 2)) / 2 - np.einsum("saa,bc->sbc", work, np.eye(3))
         for first, block in zip(3 * turn_of, work, strict=True):
             reduced[first : first + 3, first : first + 3] += block
@@ -186,6 +192,8 @@ class CompiledLandscape(Landscape):
 
 
 class CalculatorLandscape(Landscape):
+    """The energy landscape of any ASE calculator, for which Hessians are costly."""
+
     costly = True
 
     def __init__(self, bodies: Bodies, atoms: Atoms, tolerance: float) -> None:

@@ -1,4 +1,4 @@
-"""From the user's Atoms to a landscape, with every refusal that can be made beforehand."""
+"""The preparation of an energy landscape from the user's Atoms, with all checks of the input."""
 
 import warnings
 from collections import Counter
@@ -43,7 +43,7 @@ def prepare(
     start.calc = calculator
     if rigid is None and MOLECULE_KEY in atoms.arrays:
         label_n = atoms.arrays[MOLECULE_KEY]
-        named = [np.flatnonzero(label_n == own).tolist() for own in set(label_n.tolist()) - {0}]
+        named = [np.flatnonzero(label_n == label).tolist() for label in set(label_n.tolist()) - {0}]
     flexible: list[list[int]] = []
     ours = type(calculator) is PotentialCalculator
     if ours:
@@ -76,10 +76,12 @@ def prepare(
     if ours and calculator.terms.charges is None:  # moving charges have no compiled Hessian
         landscape = CompiledLandscape(bodies, start, calculator)
     else:
-        own = topology.labelled(start) if ours else start
-        own.calc = calculator.quiet() if ours else calculator
-        landscape = CalculatorLandscape(bodies, own, tolerance)
-    if whole := [row for row in flexible if not any(own & set(row) for own in molecules)]:
+        structure = topology.labelled(start) if ours else start
+        structure.calc = calculator.quiet() if ours else calculator
+        landscape = CalculatorLandscape(bodies, structure, tolerance)
+    if whole := [
+        row for row in flexible if not any(rigid_row & set(row) for rigid_row in molecules)
+    ]:
         landscape.parts = Bodies(atoms, sorted(map(sorted, [*molecules, *whole])))
     return landscape, start
 

@@ -1,4 +1,4 @@
-"""A potential on a periodic structure whose molecules stay as they are while its atoms move."""
+"""A periodic simulation box, whose molecules keep their identity while the atoms move."""
 
 from collections.abc import Iterable, Mapping
 
@@ -24,7 +24,7 @@ def require_bulk(atoms: Atoms) -> None:
 
 
 class Box:
-    """Energies and pressures, on lists that a kernel renews.
+    """A simulation box that gives energies and pressures, on neighbour lists that a kernel renews.
 
     Attributes:
         atoms: With an array that keeps the molecules, whatever their bonds do.

@@ -1,4 +1,4 @@
-"""The engine: it warms a start up, chooses a time step, and says why a run has failed."""
+"""The dynamics engine, which heats a structure, chooses a time step and explains failures."""
 
 import math
 
@@ -26,11 +26,11 @@ _NOISE = 200_000  # normal numbers at a time
 
 
 class UnstableError(InputError):
-    """A run has blown up, or its potential has collapsed."""
+    """The error when a run has blown up, or its potential has collapsed."""
 
 
 class Dynamics:
-    """Langevin dynamics. Molecules without bonds are rigid.
+    """A Langevin dynamics run, in which molecules without bond terms are rigid.
 
     Args:
         true_masses: Otherwise all atoms get the mean mass. That changes no average, and lets the
@@ -61,8 +61,8 @@ class Dynamics:
         if not true_masses:
             box.atoms.set_masses(np.full(len(atoms), atoms.get_masses().mean()))
         self.bodies = bodies = Bodies(box.atoms, rigid)
-        arm_n = lengths(box.x_n3 - bodies.centres(box.x_n3)[bodies.body_n])
-        inertia = 2 / 3 * np.bincount(bodies.body_n, bodies.mass_n * arm_n**2)[: len(rigid)]
+        radius_n = lengths(box.x_n3 - bodies.centres(box.x_n3)[bodies.body_n])
+        inertia = 2 / 3 * np.bincount(bodies.body_n, bodies.mass_n * radius_n**2)[: len(rigid)]
         self.mass_k: Floats = np.concatenate([bodies.masses, inertia], dtype=float).repeat(3)
         velocity, gradient, kick, step = np.zeros((4, bodies.size))
         self.motion = kernels.Motion(
@@ -138,11 +138,11 @@ class Dynamics:
             self.run(steps, share * self.timestep, damping=0.2, cap=0.005 * min(self._spacing, 4.0))
             self.timestep = self._given_step or min(self._longest_step(), self._stable_step())
         if self._given_step is None:
-            found = []
+            stable_steps = []
             for _ in range(10):
                 self.run(10, damping=0.1)
-                found.append(self._stable_step())
-            self.timestep = min(self._longest_step(), float(np.median(found)))
+                stable_steps.append(self._stable_step())
+            self.timestep = min(self._longest_step(), float(np.median(stable_steps)))
 
     def _stable_step(self) -> float:
         """At equilibrium ⟨F²⟩ = m·ω²·kT. The fourth moment leans towards the hard collisions."""

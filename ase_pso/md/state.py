@@ -120,13 +120,13 @@ class State:
                 if pair not in known:
                     raise unknown("pair of this structure:", title, known)
                 g, error = values if isinstance(values, Estimate) else (values, np.zeros(len(r)))
-                g, error = (_column(own, title, len(r))[:size] for own in (g, error))
+                g, error = (_column(column, title, len(r))[:size] for column in (g, error))
                 if not g.any():
                     raise InputError(f"{title} is zero throughout")
                 self.rdf[pair] = Estimate(g, error)
 
     def _from_frames(self) -> None:
-        first, found, pressures = self._frames[0][1], [], []
+        first, samples, pressures = self._frames[0][1], [], []
         with located(self._frames[0][0]):
             if pair_names(first) != pair_names(self.atoms):
                 raise InputError("has other elements than the structure to start from")
@@ -140,13 +140,13 @@ class State:
             same_atoms = np.array_equal(atoms.numbers, first.numbers)
             if not (same_atoms and np.allclose(atoms.cell.array, first.cell.array, atol=1e-4)):
                 raise InputError(f"{place}: has other atoms or another cell than the first frame")
-            found.append(distribution(atoms.positions))
+            samples.append(distribution(atoms.positions))
             stress = getattr(atoms.calc, "results", {}).get("stress")
             if stress is not None:
                 diagonal = np.ravel(stress)[::4] if np.size(stress) == 9 else stress[:3]
                 ideal = len(atoms) * units.kB * self.temperature_K / atoms.cell.volume
                 pressures.append((ideal - sum(diagonal) / 3) / GPA)
-        value_gk, error_gk = averaged(np.array(found))
+        value_gk, error_gk = averaged(np.array(samples))
         both = zip(pair_names(first), value_gk, error_gk, strict=True)
         self.rdf = {pair: Estimate(g, error) for pair, g, error in both if g.any()}
         if self.pressure is None and pressures:
@@ -177,10 +177,10 @@ class State:
 
 
 def states_of(states: State | Iterable[State]) -> list[State]:
-    found = [states] if isinstance(states, State | Atoms) else list(states)
-    if not found or not all(isinstance(state, State) for state in found):
+    listed = [states] if isinstance(states, State | Atoms) else list(states)
+    if not listed or not all(isinstance(state, State) for state in listed):
         raise InputError("expected one State(atoms, temperature_K), or several")
-    return found
+    return listed
 
 
 def density_of(atoms: Atoms) -> float:

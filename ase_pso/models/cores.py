@@ -55,8 +55,8 @@ def with_zbl(model: Model, inner: float | None = None, outer: float | None = Non
         elif isinstance(term, Pair) and not terms.hosts.keys() & set(term.species):
             term = replace(term, formula=faded(term.formula, *term.species))
         elif isinstance(term, Embedding):
-            own = {s: faded(psi, term.species, s) for s, psi in term.densities.items()}
-            term = replace(term, densities=own)
+            densities = {s: faded(psi, term.species, s) for s, psi in term.densities.items()}
+            term = replace(term, densities=densities)
         changed.append(term)
     for pair in combinations_with_replacement(terms.species, 2):
         if pair in terms.reach:

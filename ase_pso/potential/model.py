@@ -1,4 +1,4 @@
-"""A functional form with parameters that are still to be found."""
+"""A model: a functional form whose parameters are still to be fitted."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ase_pso.potential.terms.cutoff import as_cutoff
 
 
 class Model:
-    """Terms and their parameters. It never changes; the ``with_`` methods return copies.
+    """A set of terms and their parameters. It is immutable: ``with_`` methods return copies.
 
     Args:
         terms: Pair, Embedding, ThreeBody and the like.
@@ -122,20 +122,23 @@ class Model:
         if not shared:
             raise InputError(f"{potential.name} and {self.name} have no parameter in common")
         settings = {
-            name: {"value": value, "bounds": (min(own.lower, value), max(own.upper, value))}
+            name: {
+                "value": value,
+                "bounds": (min(parameter.lower, value), max(parameter.upper, value)),
+            }
             for name, value in shared.items()
-            if (own := self.parameters[name]).tie is None
+            if (parameter := self.parameters[name]).tie is None
         }
         return self.with_parameters(**settings)
 
     @classmethod
     def from_potential(cls, potential: Potential) -> Model:
         """Return the model that a potential came from, ready to be fitted again from there."""
-        own = potential.parameters
+        fitted = potential.parameters
         model = cls(
-            potential.terms, own.values(), name=potential.name, offsets=bool(potential.offsets)
+            potential.terms, fitted.values(), name=potential.name, offsets=bool(potential.offsets)
         )
-        return model._with(parameters=own)
+        return model._with(parameters=fitted)
 
     def _identity(self) -> list[Any]:
         """Return the plain data by which a restart file recognises its own model."""

@@ -173,10 +173,10 @@ def _two(ends: Any, what: str) -> tuple[Any, Any]:
 
 def margin(constraint: str) -> Formula:
     """Return the formula that is ≥ 0 where ``constraint``, such as ``n >= m + 3``, holds."""
-    parts = re.split("(>=|<=|≥|≤)", constraint) if isinstance(constraint, str) else []
-    if len(parts) != 3:
+    pieces = re.split("(>=|<=|≥|≤)", constraint) if isinstance(constraint, str) else []
+    if len(pieces) != 3:
         raise InputError(f"constraint {constraint!r}: write it with one >= or <=, as in n >= m + 3")
-    larger, smaller = (parts[0], parts[2]) if parts[1] in (">=", "≥") else (parts[2], parts[0])
+    larger, smaller = (pieces[0], pieces[2]) if pieces[1] in (">=", "≥") else (pieces[2], pieces[0])
     return Formula("a - b").substitute({"a": Formula(larger), "b": Formula(smaller)})
 
 

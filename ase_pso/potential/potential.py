@@ -39,7 +39,7 @@ _SECTIONS = {
 
 
 class Potential:
-    """Terms with values. It never changes; get one from a fit, a Model or ``read_potential``.
+    """An immutable potential with values, from a fit, a Model or ``read_potential``.
 
     Example:
         >>> from ase_pso import models, read_potential
@@ -105,7 +105,9 @@ class Potential:
         for name, value in self._values.items():
             error = f"{errors[name]:.2g}" if name in errors else ""
             rows.append((name, f"{value:.7g}", error, self.parameters[name].unit))
-        rows += [(f"offset of {s}", f"{own:.7g}", "", "eV") for s, own in self._offsets.items()]
+        rows += [
+            (f"offset of {s}", f"{offset:.7g}", "", "eV") for s, offset in self._offsets.items()
+        ]
         return html_table(rows, f"{self.name} for {', '.join(self.species)}")
 
     def _recorded(self, key: str, read: Callable[[Any], Any], default: Any) -> Any:
@@ -117,10 +119,12 @@ class Potential:
     @property
     def standard_errors(self) -> dict[str, float]:
         """From a fit: of each parameter that its data determine, and that is off its bounds."""
-        found: dict[str, float] = self._recorded(
-            "uncertainty", lambda own: {n: float(e) for n, e in own["standard_errors"].items()}, {}
+        errors: dict[str, float] = self._recorded(
+            "uncertainty",
+            lambda record: {n: float(e) for n, e in record["standard_errors"].items()},
+            {},
         )
-        return found
+        return errors
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """Return the confidence interval of a fitted parameter, by Student's t."""
@@ -130,7 +134,7 @@ class Potential:
             raise unknown("parameter with a standard error:", name, self.standard_errors)
         if not 0 < finite(level, "the level") < 1:
             raise InputError(f"the level must be between 0 and 1, not {level:g}")
-        frames = self._recorded("uncertainty", lambda own: int(own["frames"]), 0)
+        frames = self._recorded("uncertainty", lambda record: int(record["frames"]), 0)
         half = float(stdtrit(frames - 1, (1 + level) / 2)) * self.standard_errors[name]
         return self._values[name] - half, self._values[name] + half
 
@@ -142,7 +146,7 @@ class Potential:
             moved = self.parameters.updated({n: {"value": v} for n, v in entry["values"].items()})
             return Potential(self.name, self.terms, moved, entry["offsets"])
 
-        return list(self._recorded("ensemble", lambda own: list(map(member, own)), []))
+        return list(self._recorded("ensemble", lambda records: list(map(member, records)), []))
 
     def _members(self) -> list[Potential]:
         if len(members := self.ensemble) < 2:
@@ -151,7 +155,9 @@ class Potential:
 
     def error_bar(self, function: Callable[[Potential], Any]) -> tuple[Any, Any]:
         """Return ``function`` of this potential, and its standard deviation over the ensemble."""
-        return function(self), np.std([function(own) for own in self._members()], axis=0, ddof=1)
+        return function(self), np.std(
+            [function(member) for member in self._members()], axis=0, ddof=1
+        )
 
     def ensemble_calculator(self, *, skin: float = 0.5) -> EnsembleCalculator:
         """Return a calculator that also gives ``energy_std``, ``forces_std`` and ``stress_std``."""
@@ -256,7 +262,7 @@ def parse_json(text: str, path: object) -> Potential:
             if key not in content:
                 raise InputError(f"{key!r} is missing")
         units = content.get("units", UNITS)
-        if {name: unicodedata.normalize("NFC", str(own)) for name, own in units.items()} != UNITS:
+        if {name: unicodedata.normalize("NFC", str(unit)) for name, unit in units.items()} != UNITS:
             raise InputError(f"the units must be eV and Å, not {content['units']}")
         terms = []
         for number, entry in enumerate(content["terms"], start=1):

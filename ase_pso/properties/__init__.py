@@ -1,1 +1,1 @@
-"""What a potential predicts, and where it is unsafe."""
+"""The properties that a potential predicts, and checks of where it is unsafe."""

@@ -37,8 +37,8 @@ def _clusters(potential: Potential) -> Iterator[list[Part]]:
                 yield [first] * (13 if len(first.atoms) == 1 else 3)
 
 
-def _formula(parts: list[Part]) -> str:
-    names = [str(part.formula) for part in parts]
+def _formula(monomers: list[Part]) -> str:
+    names = [str(monomer.formula) for monomer in monomers]
     return "".join(
         f"{name}{names.count(name)}" if names.count(name) > 1 else name
         for name in dict.fromkeys(names)
@@ -62,32 +62,32 @@ def _described(atoms: Atoms, calculator: Any, singles: list[Atoms]) -> dict[str,
     """Relax a cluster and describe it; it may fall apart. ``singles`` are its parts."""
     try:
         minimum = _lowest(atoms, calculator, 1)
-        relaxed = [_lowest(own, calculator, 1) for own in singles[:2]]
+        relaxed = [_lowest(monomer, calculator, 1) for monomer in singles[:2]]
     except InputError:
         return {}
-    alone = np.mean([own.energy for own in relaxed]) * len(singles)
-    found = {"binding_energy": float(alone - minimum.energy)}
-    if found["binding_energy"] < _BOUND:
+    alone = np.mean([monomer.energy for monomer in relaxed]) * len(singles)
+    properties = {"binding_energy": float(alone - minimum.energy)}
+    if properties["binding_energy"] < _BOUND:
         return {}
     has_dipole = "dipole" in getattr(calculator, "implemented_properties", ())
     if has_dipole and len(singles) == 2 and len(singles[0]) == len(singles[1]) > 1:
         dipole = calculator.get_dipole_moment(relaxed[0].atoms)
-        found["dipole"] = float(np.linalg.norm(dipole) / Debye)
+        properties["dipole"] = float(np.linalg.norm(dipole) / Debye)
     if len(atoms) == 2:
-        found["bond"] = float(minimum.atoms.get_distance(0, 1))
+        properties["bond"] = float(minimum.atoms.get_distance(0, 1))
     else:
-        found["lowest_frequency"] = float(minimum.frequencies[0])
-    return found | {"highest_frequency": float(minimum.frequencies[-1])}
+        properties["lowest_frequency"] = float(minimum.frequencies[0])
+    return properties | {"highest_frequency": float(minimum.frequencies[-1])}
 
 
 def _cluster(
-    parts: list[Part], potential: Potential, members: list[Potential], other: Any
+    monomers: list[Part], potential: Potential, members: list[Potential], other: Any
 ) -> Results:
-    formula, calculator = _formula(parts), potential.calculator(warn=False)
-    steps = _FEW_STEPS if potential.terms.charges else _STEPS * (1 + len(parts) // 6)
+    formula, calculator = _formula(monomers), potential.calculator(warn=False)
+    steps = _FEW_STEPS if potential.terms.charges else _STEPS * (1 + len(monomers) // 6)
     unbound = Row(formula, "binding_energy", *_LABELS["binding_energy"], "not bound")
     try:
-        singles = [random_cluster(str(part.formula), calculator, 0) for part in parts]
+        singles = [random_cluster(str(monomer.formula), calculator, 0) for monomer in monomers]
         best = _lowest(random_cluster(formula, calculator, 0), calculator, steps)
     except InputError as error:
         if "collapses" not in str(error):
@@ -96,11 +96,11 @@ def _cluster(
         return Results([collapsed], [Finding("unsafe", f"{formula}: {error}.")])
     if not (ours := _described(best.atoms, calculator, singles)):
         return Results([unbound])
-    spread = [_described(best.atoms, own.calculator(warn=False), singles) for own in members]
+    spread = [_described(best.atoms, member.calculator(warn=False), singles) for member in members]
     theirs = None if other is None else _described(best.atoms, other, singles)
     rows = [Row(formula, "point_group", "Point group", "", best.point_group)]
     for name, value in ours.items():
-        values = [own[name] for own in spread if name in own]
+        values = [properties[name] for properties in spread if name in properties]
         error_bar = float(np.std(values, ddof=1)) if len(values) > 1 else None
         beside = None if theirs is None else theirs.get(name, None if theirs else "not bound")
         rows.append(Row(formula, name, *_LABELS[name], value, error_bar, beside))
@@ -112,6 +112,6 @@ def cluster_results(potential: Potential, members: list[Potential], other: Any) 
     results = Results()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SearchWarning)
-        for parts in _clusters(potential):
-            results.add(_cluster(parts, potential, members, other))
+        for monomers in _clusters(potential):
+            results.add(_cluster(monomers, potential, members, other))
     return results

@@ -35,7 +35,7 @@ _STRAIN = 5e-4
 
 
 class Scan(NamedTuple):
-    """The energy of an atom against the nearest-neighbour distance."""
+    """A scan of the energy per atom against the nearest-neighbour distance."""
 
     r: Floats
     energy: Floats
@@ -55,11 +55,13 @@ def lattice(formula: str, phase: str, a: float, ratio: float = _IDEAL_RATIO) -> 
 
 def scanned(formula: str, phase: str, calculator: Any, bond: float, shares: Floats) -> Scan:
     cells = (lattice(formula, phase, (ELEMENTAL | BINARY)[phase] * bond * s) for s in shares)
-    return Scan(bond * shares, np.array([energy_of(own, calculator) / len(own) for own in cells]))
+    return Scan(
+        bond * shares, np.array([energy_of(cell, calculator) / len(cell) for cell in cells])
+    )
 
 
 class Crystal:
-    """A structure at rest under a calculator.
+    """A crystal structure at its equilibrium geometry under a calculator.
 
     Attributes:
         a, ratio: The lattice constant, and for hcp c/a.
@@ -171,7 +173,11 @@ class Crystal:
         """Return the least energy that any of them has, relaxed, beyond that of the crystal."""
         relaxed = filter(None, map(self._relaxed, structures))
         return min(
-            (own.get_potential_energy() - len(own) * self.energy for own in relaxed), default=None
+            (
+                structure.get_potential_energy() - len(structure) * self.energy
+                for structure in relaxed
+            ),
+            default=None,
         )
 
     def surfaces(self) -> Iterator[tuple[str, float | None]]:

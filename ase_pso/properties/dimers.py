@@ -1,4 +1,4 @@
-"""Two atoms or molecules that approach: their curve, its holes and false minima, and its end."""
+"""Dimer curves of two atoms or molecules, checked for holes, false minima and how they end."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -22,7 +22,7 @@ _RIPPLE = 1e-4  # eV; a shallower minimum holds nothing
 
 
 class Approach(NamedTuple):
-    """Two parts, with one atom of each facing the other along z."""
+    """The approach of two atoms or molecules, with one atom of each facing the other along z."""
 
     title: str
     first: Atoms
@@ -31,22 +31,22 @@ class Approach(NamedTuple):
 
     def energies(self, calculator: Any, r: Floats) -> Floats:
         """Return the energy, less that at the last distance; −∞ where there is none."""
-        atoms, found = self.first + self.second, []
+        atoms, curve = self.first + self.second, []
         if len(atoms) > 2:
             atoms.arrays["molecule"] = np.repeat([1, 2], [len(self.first), len(self.second)])
         for distance in r:
             atoms.positions[len(self.first) :] = self.second.positions + np.array([0, 0, distance])
             try:
-                found.append(calculator.get_potential_energy(atoms))
+                curve.append(calculator.get_potential_energy(atoms))
             except CalculationFailed:
-                found.append(-np.inf)
+                curve.append(-np.inf)
         with np.errstate(invalid="ignore"):
-            return np.asarray(np.array(found) - found[-1])
+            return np.asarray(np.array(curve) - curve[-1])
 
 
-def _facing(part: Part, end: int, side: int) -> Atoms:
+def _facing(monomer: Part, end: int, side: int) -> Atoms:
     """Turn the centre (0) or a ligand (1) of a molecule outwards, and put it at the origin."""
-    atoms = part.atoms.copy()
+    atoms = monomer.atoms.copy()
     if len(atoms) > 1:
         from scipy.spatial.transform import Rotation
 
@@ -62,7 +62,7 @@ def _facing(part: Part, end: int, side: int) -> Atoms:
 def approaches(potential: Potential) -> Iterator[Approach]:
     shortest = potential._training_range.shortest
     for first, second in interacting_pairs(potential.terms):
-        for a, b in product(*(range(min(len(part.atoms), 2)) for part in (first, second))):
+        for a, b in product(*(range(min(len(monomer.atoms), 2)) for monomer in (first, second))):
             if first is not second or a <= b:
                 symbols = first.atoms.symbols[a], second.atoms.symbols[b]
                 title, usual = "–".join(symbols), bond_length(*symbols)
@@ -79,12 +79,12 @@ def minima_of(energy: Floats, depth: float = _RIPPLE) -> list[int]:
     These are the peaks of that prominence which ``scipy.signal.find_peaks`` finds in −energy, but
     importing it would add more than half a second to every fit.
     """
-    y, found = np.nan_to_num(energy, neginf=-1e30).clip(-1e30, 1e30), []
+    y, minima = np.nan_to_num(energy, neginf=-1e30).clip(-1e30, 1e30), []
     for k in np.flatnonzero((y[1:-1] < y[:-2]) & (y[1:-1] <= y[2:])) + 1:
         sides = (side[np.logical_and.accumulate(side >= y[k])] for side in (y[k::-1], y[k:]))
         if min(side.max() for side in sides) - y[k] >= depth:
-            found.append(int(k))
-    return found
+            minima.append(int(k))
+    return minima
 
 
 def main_well(r: Floats, energy: Floats, usual: float) -> int | None:
@@ -127,9 +127,9 @@ def dimer_results(potential: Potential, other: Any = None, other_name: str = "")
         axes = (f"{approach.title} dimer", "r (Å)", "Energy (eV)")
         results.curves.append(Curve(*axes, potential.name, r[:-1], energy[:-1]))
         if other is not None:
-            own = r[r > 0.6 * approach.usual][::-3][::-1]
-            theirs = approach.energies(other, own)
-            results.curves.append(Curve(*axes, other_name, own[:-1], theirs[:-1], "--"))
+            coarse_r = r[r > 0.6 * approach.usual][::-3][::-1]
+            theirs = approach.energies(other, coarse_r)
+            results.curves.append(Curve(*axes, other_name, coarse_r[:-1], theirs[:-1], "--"))
     for function in potential.terms.functions:
         if abs(jump := jump_at_cutoff(function, potential.values)) > _JUMP:
             unit = " eV" if function.is_energy else ""

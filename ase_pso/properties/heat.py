@@ -1,4 +1,4 @@
-"""A potential when hot: a short run for safety, the liquid, and the melting point.
+"""Molecular dynamics checks: a short run for stability, the liquid, and the melting point.
 
 The last two are the checks of González and Davis, Comput. Phys. Commun. 185, 3090 (2014).
 """
@@ -58,11 +58,13 @@ def block(crystal: Crystal, atoms: int, a: float | None = None) -> Atoms:
 
 def fluid_start(potential: Potential) -> tuple[Atoms, float] | None:
     """Return a dense gas of all the parts, with a single one of those that ignore their like."""
-    parts = [part for part in parts_in(potential.terms) if part.formula]
-    if not parts:
+    monomers = [monomer for monomer in parts_in(potential.terms) if monomer.formula]
+    if not monomers:
         return None
-    many = [part for part in parts if interact(potential.terms, part, part)]
-    formula = "".join(f"{part.formula}{32 // len(many) if part in many else 1}" for part in parts)
+    many = [monomer for monomer in monomers if interact(potential.terms, monomer, monomer)]
+    formula = "".join(
+        f"{monomer.formula}{32 // len(many) if monomer in many else 1}" for monomer in monomers
+    )
     box = liquid_box(formula, 1.0)
     count = len(set(box.arrays.get("molecule", range(len(box)))))
     return liquid_box(formula, density_of(box) * box.cell.volume / max(45 * count, 250)), _FLUID_K
@@ -130,7 +132,7 @@ def liquid(
         kinetic.append(dynamics.temperature)
     path_tn3, lags = np.array(path), np.arange(0, frames // 10 + 1, 2)
     times = lags * ps / frames
-    squares = np.array([_squares(part, lags) for part in np.array_split(path_tn3, 5)])
+    squares = np.array([_squares(segment, lags) for segment in np.array_split(path_tn3, 5)])
     late = lags >= frames // 50
     constant = averaged(np.polyfit(times[late], squares[:, late].T, 1)[0] / 6)
     results, where = Results(), f"{subject} at {temperature_K:g} K"
@@ -170,16 +172,16 @@ def z_point(potential: Potential, atoms: Atoms, start_K: float, ps: float, rng: 
     """Give the perfect crystal this kinetic temperature, and average the last third of the run."""
     dynamics = Dynamics(potential, atoms, start_K / 2, rng, true_masses=True)
     dynamics.heat(start_K)
-    frames, found, order = 240, [], []
+    frames, samples, order = 240, [], []
     every = math.ceil(ps * PS / frames / dynamics.timestep)
     waves_3k = _bragg_waves(atoms)
     for k in range(frames):
         dynamics.run(every, damping=0)
         if 3 * k >= 2 * frames:
             box, temperature = dynamics.box, dynamics.temperature
-            found.append((temperature, box.pressure(box.system, temperature)))
+            samples.append((temperature, box.pressure(box.system, temperature)))
             order.append((abs(np.exp(1j * box.x_n3 @ waves_3k).mean(axis=0)) ** 2).mean())
-    (temperature, pressure), (error, _) = averaged(np.array(found))
+    (temperature, pressure), (error, _) = averaged(np.array(samples))
     first, last = np.mean(order[:8]), np.mean(order[-8:])
     noise = 0.02 + 3 / len(atoms)
     if max(first, last) < noise:
@@ -236,8 +238,10 @@ def melting(subject: str, guess_K: float, runs: Callable[[Floats], list[Point]])
         results.find("caution", f"{subject} has no melting point from {span}: {why}.")
     axes = (f"{subject}: Z curve", "Kinetic energy at the start (eV/atom)", "Temperature (K)")
     for state, style in (("solid", "o-"), ("liquid", "s-"), ("between", "x")):
-        own = [(1.5 * units.kB * p.start_K, p.temperature_K) for p in points if p.state == state]
-        if own:
-            x, y = np.transpose(own)
+        curve_points = [
+            (1.5 * units.kB * p.start_K, p.temperature_K) for p in points if p.state == state
+        ]
+        if curve_points:
+            x, y = np.transpose(curve_points)
             results.curves.append(Curve(*axes, state.replace("between", "melting"), x, y, style))
     return results

@@ -14,7 +14,7 @@ from ase_pso.potential.terms.collection import Terms
 
 
 class Part(NamedTuple):
-    """An atom, or a molecule with its centre first and at the origin.
+    """A monomer: an atom, or a molecule with its central atom first and at the origin.
 
     Attributes:
         formula: As ``random_cluster`` takes it; None for a molecule that it does not know.
@@ -50,7 +50,7 @@ def _molecule(molecule: Molecule) -> Part:
 
 def parts_in(terms: Terms) -> list[Part]:
     molecules = list(map(_molecule, terms.molecules))
-    bound = {label for part in molecules for label in part.labels}
+    bound = {label for molecule in molecules for label in molecule.labels}
     singles = []
     for name, element in terms.types.items():
         if name not in bound:

@@ -15,12 +15,14 @@ LEVELS: tuple[Level, ...] = ("unsafe", "caution", "note")
 
 
 class Finding(NamedTuple):
+    """A remark of a validation, with its severity: unsafe, caution or note."""
+
     level: Level
     text: str
 
 
 class Curve(NamedTuple):
-    """One line of a picture. Those with the same title share a panel."""
+    """One curve of a plot. Curves with the same title share a panel."""
 
     title: str
     x_label: str
@@ -57,6 +59,8 @@ class Row:
 
 @dataclass
 class Results:
+    """The properties, findings and curves that one or more checks have produced."""
+
     rows: list[Row] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     curves: list[Curve] = field(default_factory=list)
@@ -76,7 +80,7 @@ def worst_first(findings: Iterable[Finding]) -> list[Finding]:
 
 def verdict_of(findings: list[Finding]) -> tuple[str, str]:
     """Return the worst level, or "passed", and a sentence on it."""
-    count = {level: sum(own.level == level for own in findings) for level in LEVELS}
+    count = {level: sum(finding.level == level for finding in findings) for level in LEVELS}
     if count["unsafe"]:
         return "unsafe", "Unsafe: a simulation with this potential can fall into a hole or blow up."
     if count["caution"]:
@@ -87,7 +91,7 @@ def verdict_of(findings: list[Finding]) -> tuple[str, str]:
 
 @dataclass
 class Validation(Results):
-    """What ``validate`` returns.
+    """The results of all the checks of a potential, as ``validate`` returns them.
 
     Attributes:
         rows, findings, curves: The properties, what looks wrong, and the pictures' data.
@@ -112,20 +116,23 @@ class Validation(Results):
 
     def tables(self) -> dict[str, list[list[str]]]:
         """Return the rows as text, with a header, for each subject."""
-        found: dict[str, list[list[str]]] = {}
+        by_subject: dict[str, list[list[str]]] = {}
         for subject in dict.fromkeys(row.subject for row in self.rows):
             rows = [[subject, "Value", "±", self.other_name or "", "Reference", "Unit", "Key"]]
             for row in (row for row in self.rows if row.subject == subject):
                 error = "" if row.error is None else two_digits(row.error)
                 numbers = map(_shown, (row.value, error, row.other, row.reference))
                 rows.append([row.label, *numbers, row.unit, row.name])
-            columns = [own for own in zip(*rows, strict=True) if any(own[1:])]
-            found[subject] = [list(row) for row in zip(*columns, strict=True)]
-        return found
+            columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
+            by_subject[subject] = [list(row) for row in zip(*columns, strict=True)]
+        return by_subject
 
     def to_json(self) -> str:
         content: dict[str, Any] = {"format": "ase-pso validation", "version": FORMAT_VERSION}
-        content |= {"level": self.level, "findings": [own._asdict() for own in self.findings]}
+        content |= {
+            "level": self.level,
+            "findings": [finding._asdict() for finding in self.findings],
+        }
         content["properties"] = {row.key: asdict(row) for row in self.rows}
         return json.dumps(content, indent=1, ensure_ascii=False) + "\n"
 

@@ -1,4 +1,4 @@
-"""The table of a solid: which structure wins, and what that of interest is like."""
+"""The properties of a solid: its most stable structure, and the results for the one of interest."""
 
 from typing import Any
 
@@ -58,10 +58,19 @@ class Solid(Results):
         singles = [Atoms([symbol]) for symbol in Atoms(formula).symbols]
         self._alone = float(np.mean([energy_of(atom, calculator) for atom in singles]))
         phases, shares = ELEMENTAL if len(singles) == 1 else BINARY, _WIDE if whole else _NARROW
-        scans = {own: scanned(formula, own, calculator, bond, shares) for own in phases}
-        found = {own: Crystal.at_rest(formula, own, calculator, scans[own], bond) for own in phases}
-        bound = {own: c for own, c in found.items() if c is not None and c.energy < self._alone}
-        lowest = min(bound, key=lambda own: round(bound[own].energy, 9), default=None)
+        scans = {
+            structure: scanned(formula, structure, calculator, bond, shares) for structure in phases
+        }
+        crystals = {
+            structure: Crystal.at_rest(formula, structure, calculator, scans[structure], bond)
+            for structure in phases
+        }
+        bound = {
+            structure: c
+            for structure, c in crystals.items()
+            if c is not None and c.energy < self._alone
+        }
+        lowest = min(bound, key=lambda structure: round(bound[structure].energy, 9), default=None)
         self.phase = phase = phase or natural_phase(formula) or lowest or next(iter(phases))
         crystal = bound.get(phase)
         self.bound = crystal or (bound[lowest] if lowest else None)
@@ -72,9 +81,13 @@ class Solid(Results):
             self.find("caution", f"{formula} is not bound as {phase}.")
         else:
             self._describe(crystal, name, whole)
-            for own in (own for own in phases if own != phase):
-                gap = 1000 * (bound[own].energy - crystal.energy) if own in bound else UNBOUND
-                self._row(own, f"{own} above {phase}", "meV/atom", gap)
+            for structure in (structure for structure in phases if structure != phase):
+                gap = (
+                    1000 * (bound[structure].energy - crystal.energy)
+                    if structure in bound
+                    else UNBOUND
+                )
+                self._row(structure, f"{structure} above {phase}", "meV/atom", gap)
             if (gap := crystal.energy - bound[str(lowest)].energy) > _TIE:
                 text = f"{formula} prefers {lowest} to {phase}, by {1000 * gap:.3g} meV/atom."
                 self.find("caution" if gap > _CLOSE else "note", text)

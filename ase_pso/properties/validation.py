@@ -1,4 +1,4 @@
-"""All the checks of a potential, in one call."""
+"""The validation of a potential, which runs all its checks in one call."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -74,8 +74,8 @@ def validate(
         atoms, lattice_constant, duration_ps: Of those runs. By default the potential's lattice.
         threads, comm: They divide the runs of the Z method; see ParticleSwarm.
     """
-    own = as_potential(potential)
-    refuse_atom_types(own.terms, "a validation")
+    tested = as_potential(potential)
+    refuse_atom_types(tested.terms, "a validation")
     if crystal is not None and crystal not in ELEMENTAL | BINARY:
         raise unknown("crystal structure", crystal, ELEMENTAL | BINARY)
     whole(atoms, "the number of atoms", 32, limits.VALIDATION_ATOMS)
@@ -88,51 +88,56 @@ def validate(
         if value is not None:
             positive(value, what)
     given = {key: _checked_reference(key, value) for key, value in (references or {}).items()}
-    kinds = dict(_solids(own))
-    subjects = [*kinds, *clusters.cluster_formulas(own)]
+    kinds = dict(_solids(tested))
+    subjects = [*kinds, *clusters.cluster_formulas(tested)]
     for subject in (key.rpartition(".")[0] for key in given):
         if subject and subject not in subjects:
             raise unknown("solid or cluster", subject, subjects)
     ranks = ranks_of(comm)
     threads = thread_count(threads, ranks.neighbours())
-    other, other_name = _second(against, own)
+    other, other_name = _second(against, tested)
 
-    found, members = Validation(potential=own, other_name=other_name), own.ensemble[:_MEMBERS]
-    found.add(dimer_results(own, other, other_name or ""))
+    validation, members = (
+        Validation(potential=tested, other_name=other_name),
+        tested.ensemble[:_MEMBERS],
+    )
+    validation.add(dimer_results(tested, other, other_name or ""))
     radius = round(4 * max(kinds.values(), default=2.25), 1)
-    boxed, *boxed_members = (_for_a_box(one, radius) for one in (own, *members))
-    if kinds and np.inf in own.terms.at(own.values).reach.values():
+    boxed, *boxed_members = (_for_a_box(one, radius) for one in (tested, *members))
+    if kinds and np.inf in tested.terms.at(tested.values).reach.values():
         text = f"The potential has no cutoff, so in crystals it was tapered off at {radius:g} Å."
-        found.find("note", text)
+        validation.find("note", text)
     described = []
     for formula, bond in kinds.items():
         phase = crystal if crystal in (ELEMENTAL if formula in atomic_numbers else BINARY) else None
         solid = _solid(boxed, formula, bond, phase, boxed_members, other, other_name or "")
         described.append(solid)
-        found.add(solid)
-    found.add(clusters.cluster_results(own, members, other))
-    found.findings += [heat.hot_run(boxed, *start) for start in _hot_starts(own, described)]
-    _add_references(found, given)  # now, so that a key that does not apply costs no long run
+        validation.add(solid)
+    validation.add(clusters.cluster_results(tested, members, other))
+    validation.findings += [heat.hot_run(boxed, *start) for start in _hot_starts(tested, described)]
+    _add_references(validation, given)  # now, so that a key that does not apply costs no long run
 
     if liquid_K or melting:
         stable = [(solid, solid.crystal) for solid in described if solid.crystal is not None]
         if not stable:
-            found.find("caution", "There is no stable crystal to melt.")
+            validation.find("caution", "There is no stable crystal to melt.")
         for solid, at_rest in stable:
             name, piece = solid.formula, heat.block(at_rest, atoms, lattice_constant)
             guess_K = heat.melting_guess(at_rest, solid.shear)
             try:
                 if liquid_K:
                     ps, stream = duration_ps, np.random.default_rng(rng)
-                    found.add(heat.liquid(boxed, name, piece, liquid_K, 4 * guess_K, ps, stream))
+                    validation.add(
+                        heat.liquid(boxed, name, piece, liquid_K, 4 * guess_K, ps, stream)
+                    )
                 if melting:
                     runs = _z_runs(boxed, piece, duration_ps, rng, ranks, threads)
-                    found.add(heat.melting(name, guess_K, runs))
+                    validation.add(heat.melting(name, guess_K, runs))
             except UnstableError as error:
-                found.find("unsafe", f"In a run of {name}, {error}.")
-        _add_references(found, given)
-    found.findings = worst_first(found.findings)
-    return found
+                validation.find("unsafe", f"In a run of {name}, {error}.")
+        _add_references(validation, given)
+    validation.findings = worst_first(validation.findings)
+    return validation
 
 
 def _checked_reference(key: str, value: float) -> float:
@@ -214,7 +219,7 @@ def _solid(
     ]
     theirs = None if other is None else Solid(formula, other, name, bond, solid.phase, False)
     for row in solid.rows:
-        numbers = [x for own in spread if isinstance(x := own.get(row.name), float)]
+        numbers = [x for properties in spread if isinstance(x := properties.get(row.name), float)]
         if len(numbers) > 1 and isinstance(row.value, float):
             row.error = float(np.std(numbers, ddof=1))
         row.other = None if theirs is None else values(theirs).get(row.name)
@@ -225,11 +230,13 @@ def _solid(
     return solid
 
 
-def _add_references(found: Validation, given: Mapping[str, float]) -> None:
-    rows = {row.name: row for row in reversed(found.rows)}  # a bare name means its first subject
-    rows |= {row.key: row for row in found.rows}
+def _add_references(validation: Validation, given: Mapping[str, float]) -> None:
+    rows = {
+        row.name: row for row in reversed(validation.rows)
+    }  # a bare name means its first subject
+    rows |= {row.key: row for row in validation.rows}
     # What is unstable or not bound lacks some rows, through no fault of the key.
-    is_complete = not any(row.value in (solids.UNSTABLE, solids.UNBOUND) for row in found.rows)
+    is_complete = not any(row.value in (solids.UNSTABLE, solids.UNBOUND) for row in validation.rows)
     for key, value in given.items():
         if key in rows:
             rows[key].reference = value

@@ -1,4 +1,4 @@
-"""Which distances, angles and densities a data set has shown to each function of a potential."""
+"""The coverage of a data set: the distances, angles and densities that each function sees."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -48,7 +48,7 @@ def coverage(
         atoms = reference.atoms
         evaluator = Evaluator(field, atoms, skin=0.0)
         system = evaluator.system
-        evaluate(system, False, False)  # places the ghosts
+        evaluate(system, False, False)  # places the virtual sites
         x_n3 = system.x_n3
         r_p = lengths(x_n3[system.j_p] - x_n3[system.i_p] + system.images[system.image_p])
         pairs = {group: slice(*system.groups[g]) for g, group in enumerate(field.groups)}
@@ -70,24 +70,27 @@ def coverage(
             if len(argument):
                 kept.append(argument[k % stride :: stride].copy())
                 ends[:] = min(ends[0], argument.min()), max(ends[1], argument.max())
-    found = zip(terms.functions, seen, extremes, strict=True)
-    return [(function, np.concatenate([ends, *kept])) for function, kept, ends in found if kept]
+    samples = zip(terms.functions, seen, extremes, strict=True)
+    return [(function, np.concatenate([ends, *kept])) for function, kept, ends in samples if kept]
 
 
 def bond_angles(
     potential: Potential, references: Sequence[Reference], function: Function
 ) -> Floats:
-    """Return a sample of the angles, in degrees, between the nearest arms of a function."""
-    field, found = ForceField(potential.terms.at(potential.values), potential.values), [np.zeros(0)]
-    lists = [list(field.terms.angular_reach).index(arm) for arm in function.neighbors]
+    """Return a sample of the angles, in degrees, between the nearest neighbours of a function."""
+    field, angles = (
+        ForceField(potential.terms.at(potential.values), potential.values),
+        [np.zeros(0)],
+    )
+    lists = [list(field.terms.angular_reach).index(labels) for labels in function.neighbors]
     for reference in references[:: 1 + len(references) // 200]:
-        layout = Evaluator(field, reference.atoms, skin=0.0)
-        layout.evaluate(False, False)  # lists the arms
-        assert layout.system.angular is not None
-        arms = layout.system.angular.neighbors
+        evaluator = Evaluator(field, reference.atoms, skin=0.0)
+        evaluator.evaluate(False, False)  # builds the full neighbour list
+        assert evaluator.system.angular is not None
+        neighbors = evaluator.system.angular.neighbors
         for n in range(0, len(reference.atoms), 1 + len(reference.atoms) // 20):
-            own = [arms.vector_a4[slice(*arms.start_ln[k, n : n + 2])] for k in lists]
-            first, second = (v[v[:, 3] < 1.3 * v[:, 3].min(initial=np.inf), :3] for v in own)
+            vectors = [neighbors.vector_a4[slice(*neighbors.start_ln[k, n : n + 2])] for k in lists]
+            first, second = (v[v[:, 3] < 1.3 * v[:, 3].min(initial=np.inf), :3] for v in vectors)
             cosines = (first @ second.T).ravel()
-            found.append(np.degrees(np.arccos(cosines[cosines < 1 - 1e-9].clip(-1))))
-    return np.concatenate(found)
+            angles.append(np.degrees(np.arccos(cosines[cosines < 1 - 1e-9].clip(-1))))
+    return np.concatenate(angles)

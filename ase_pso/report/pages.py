@@ -44,10 +44,10 @@ _CHECKS = {
 def write_report(result: Optimizer | Validation | FreeEnergyBasinHopping, path: PathLike) -> None:
     """Write a fit, a validation or a search as one HTML file that works offline."""
     if isinstance(result, Optimizer):
-        potential, parts = result.potential, result.objective._parts
+        potential, frame_sets = result.potential, result.objective._parts
         sets = {
             frame_set.name: Comparison(potential, frame_set.references, frame_set.anchor)
-            for frame_set in parts
+            for frame_set in frame_sets
         }
         html = FitReport(result, potential, sets, result.remarks()).html()
     elif isinstance(result, Validation):

@@ -1,4 +1,4 @@
-"""Pictures of a fit, as PNG bytes."""
+"""Plots of a fit, as PNG bytes."""
 
 import io
 import math
@@ -50,7 +50,9 @@ def _legend(axis: Any, **options: Any) -> None:
 
 def parity_plot(potential: Potential, sets: Mapping[str, Comparison]) -> bytes:
     """Draw fitted against reference values, with one panel for each kind of data."""
-    targets = [name for name in TARGETS if any(name in found.values for found in sets.values())]
+    targets = [
+        name for name in TARGETS if any(name in compared.values for compared in sets.values())
+    ]
     labels = {
         "energy": "energy (eV/atom)" if potential.offsets else "energy (eV)",
         "forces": "force component (eV/Å)",
@@ -82,26 +84,26 @@ def parity_plot(potential: Potential, sets: Mapping[str, Comparison]) -> bytes:
 
 def functions_plot(potential: Potential, references: Sequence[Reference]) -> bytes:
     """Draw each fitted function, and shade the arguments that the data never had."""
-    covered: dict[Any, list[tuple[Function, Floats]]] = {}
+    by_curve: dict[Any, list[tuple[Function, Floats]]] = {}
     for k, entry in enumerate(coverage(potential, references)):
         # The pair terms between two species make one curve.
         is_pair = entry[0].is_energy and entry[0].variables == ("r",)
-        covered.setdefault(frozenset(entry[0].labels) if is_pair else k, []).append(entry)
+        by_curve.setdefault(frozenset(entry[0].labels) if is_pair else k, []).append(entry)
     title = f"{title_of(potential)}\n(bars: what the data sampled; grey: what they never had)"
-    figure, axes = panels(len(covered), title)
-    for entries, axis in zip(covered.values(), axes, strict=True):
+    figure, axes = panels(len(by_curve), title)
+    for entries, axis in zip(by_curve.values(), axes, strict=True):
         function, sample = max(entries, key=lambda e: e[0].cutoff.reach if e[0].cutoff else np.inf)
         if function.sees_an_angle:
             _draw_angle(axis, function, potential, 1.1 * sample.min())
             if len(angles := bond_angles(potential, references, function)):
                 _draw_sample(axis, angles, *axis.get_xlim())
         else:
-            _draw_sum(axis, [own for own, _ in entries], function, potential, sample)
+            _draw_sum(axis, [summand for summand, _ in entries], function, potential, sample)
     return png(figure)
 
 
 def _draw_sum(
-    axis: Any, parts: list[Function], longest: Function, potential: Potential, sample: Floats
+    axis: Any, summands: list[Function], longest: Function, potential: Potential, sample: Floats
 ) -> None:
     least, most = sample.min(), sample.max()
     if longest.neighbors:
@@ -113,7 +115,7 @@ def _draw_sum(
     if "zeta" in longest.variables:
         values["zeta"] = 0.0
         title += " at ζ = 0"
-    y = np.sum([curve(own, values, x) for own in parts], axis=0)
+    y = np.sum([curve(summand, values, x) for summand in summands], axis=0)
     axis.plot(x, y, color=COLOURS[0])
     axis.axhline(0, color="0.4", linewidth=0.8, zorder=0)
     _draw_sample(axis, sample, x[0], x[-1])
@@ -176,17 +178,17 @@ def convergence_plot(
 
 
 def curves_plot(curves: Sequence[Curve]) -> bytes:
-    titles = list(dict.fromkeys(own.title for own in curves))
+    titles = list(dict.fromkeys(line.title for line in curves))
     figure, axes = panels(len(titles), "")
     for title, axis in zip(titles, axes, strict=True):
-        lines = [own for own in curves if own.title == title]
-        for own, colour in zip(lines, cycle(COLOURS)):
-            axis.plot(own.x, own.y, own.style, color=colour, label=f" {own.label:.40}", ms=4)
+        lines = [line for line in curves if line.title == title]
+        for line, colour in zip(lines, cycle(COLOURS)):
+            axis.plot(line.x, line.y, line.style, color=colour, label=f" {line.label:.40}", ms=4)
         axis.set_title(title, size=11, parse_math=False)
         axis.set(xlabel=lines[0].x_label, ylabel=lines[0].y_label)
         if title.endswith("dimer"):  # a wall may be a million times as high as the well is deep
             x = lines[0].x
-            outer = [own.y[np.isfinite(own.y) & (own.x > 0.15 * x[-1])] for own in lines]
+            outer = [line.y[np.isfinite(line.y) & (line.x > 0.15 * x[-1])] for line in lines]
             depth = -np.concatenate(outer).min(initial=-1e-3)
             depth = min(depth, 20.0) if depth > 1e-3 else 0.1
             axis.set(ylim=(-1.3 * depth, 2.5 * depth), xlim=(0, x[-1]))

@@ -41,17 +41,17 @@ def parameter_rows(
     undetermined = potential.provenance.get("uncertainty", {}).get("undetermined", ())
     entries = []
     for name, value in potential.values.items():
-        own = potential.parameters[name]
-        usual = "not determined" if name in undetermined else _kind(own)
-        entries.append((name, value, own.unit, remarks.get(name, usual)))
+        parameter = potential.parameters[name]
+        usual = "not determined" if name in undetermined else _kind(parameter)
+        entries.append((name, value, parameter.unit, remarks.get(name, usual)))
     entries += [(f"offset of {s}", offset, "eV", "") for s, offset in potential.offsets.items()]
     rows = [("Parameter", "Value", "±", "Unit", "")]
-    for name, value, own_unit, remark in entries:
+    for name, value, shown_unit, remark in entries:
         size = 1.0
-        if unit and own_unit.startswith("eV"):
-            size, own_unit = ENERGY_UNITS[unit], unit + own_unit[2:]
+        if unit and shown_unit.startswith("eV"):
+            size, shown_unit = ENERGY_UNITS[unit], unit + shown_unit[2:]
         error = two_digits(errors[name] / size) if name in errors else ""
-        rows.append((name, f"{value / size:.7g}", error, own_unit, remark))
+        rows.append((name, f"{value / size:.7g}", error, shown_unit, remark))
     return [row if errors else (*row[:2], *row[3:]) for row in rows]
 
 
@@ -79,9 +79,9 @@ def _error_rows(
 ) -> list[tuple[str, ...]]:
     rows = []
     for label, key, shown, factor in _quantities(unit, per_frame):
-        found = [errors[key] for errors in sets.values()]
-        if any(error is not None for error in found):
-            cells = ("–" if error is None else f"{error * factor:#.4g}" for error in found)
+        set_errors = [errors[key] for errors in sets.values()]
+        if any(error is not None for error in set_errors):
+            cells = ("–" if error is None else f"{error * factor:#.4g}" for error in set_errors)
             rows.append((label, *cells, shown))
     return [*rows, ("frames", *(str(errors["frames"]) for errors in sets.values()), "")]
 
@@ -113,8 +113,8 @@ def relative_table(sets: Mapping[str, Mapping[str, float]]) -> str:
 
 def measured_table(measured: Measured, potential: Potential) -> str:
     rows = [(f"{measured.formula} ({measured.structure})", "measured", "fitted", "")]
-    for name, found in measured.predicted(potential).items():
-        rows.append((name, f"{measured.values[name]:#.5g}", f"{found:#.5g}", UNITS[name]))
+    for name, predicted in measured.predicted(potential).items():
+        rows.append((name, f"{measured.values[name]:#.5g}", f"{predicted:#.5g}", UNITS[name]))
     return aligned(rows, right=[1, 2])
 
 

@@ -22,7 +22,7 @@ FEW_ATOMS = 64
 
 
 class PairList(NamedTuple):
-    """Pairs, each listed once. The vector of one is x[j] − x[i] + shift @ cell."""
+    """A half neighbour list, with each pair once. A pair's vector is x[j] − x[i] + shift @ cell."""
 
     i_p: Ints
     j_p: Ints
@@ -110,7 +110,7 @@ def _check_size(pairs: float, radius: float) -> None:
 
 
 class NeighborList:
-    """The pairs of one structure that the terms of a potential act on.
+    """The neighbour list of one structure: the pairs that the terms of a potential act on.
 
     Attributes:
         topology: Whose positions, with whole molecules, the pairs refer to.

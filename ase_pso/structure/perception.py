@@ -1,4 +1,4 @@
-"""Finding the molecules and atom types that a potential declares, in one structure."""
+"""Molecule perception: finding a potential's declared molecules and atom types in a structure."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -131,8 +131,8 @@ class Perception:
         """Return a fragment; or its parts, if kinds of molecule that differ share a label."""
         if not self._terms.has_plain_molecules:
             return [fragment]
-        parts = ([n for n in fragment if symbols[n] in m.ends] for m in self._terms.molecules)
-        return [atoms for atoms in parts if atoms]
+        candidates = ([n for n in fragment if symbols[n] in m.ends] for m in self._terms.molecules)
+        return [atoms for atoms in candidates if atoms]
 
     def _incomplete(self, label: Any, atoms: list[int], content: tuple[str, ...]) -> InputError:
         kinds = [m for m in self._terms.molecules if set(m.elements) & set(content)]

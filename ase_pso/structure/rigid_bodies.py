@@ -1,4 +1,4 @@
-"""A cluster as rigid molecules and single atoms."""
+"""Rigid-body coordinates for a cluster of rigid molecules and single atoms."""
 
 import copy
 from collections.abc import Iterable, Sequence
@@ -18,7 +18,7 @@ _SAME_SHAPE = 0.1
 
 
 class Bodies:
-    """The parts of a cluster that move as one. Molecules come first, then single atoms.
+    """The rigid bodies of a cluster. Molecules come first, then single atoms.
 
     Attributes:
         count: The number of bodies.

@@ -1,1 +1,1 @@
-"""A force field on the neighbour lists of one structure."""
+"""Evaluators, which apply a force field to the neighbour lists of one structure."""

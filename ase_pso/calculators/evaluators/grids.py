@@ -1,4 +1,4 @@
-"""The bins in which ``kernels.forces.cell_list`` finds neighbours."""
+"""The grid of bins in which ``kernels.forces.cell_list`` finds neighbours."""
 
 from collections.abc import Sequence
 from itertools import product

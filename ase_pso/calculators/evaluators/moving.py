@@ -1,4 +1,7 @@
-"""A force field on lists that a kernel renews, several times faster than a new layout is made."""
+"""An evaluator that rebuilds its neighbour lists in place, with a compiled cell list.
+
+This is several times faster than making a new evaluator.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -25,7 +28,7 @@ from ase_pso.structure.neighbor_list import FEW_ATOMS, open_directions, periodic
 from ase_pso.structure.topology import Topology
 
 SPARE = 1.2  # places for each pair
-_STRETCH = 0.2  # a cell that has changed by more goes through the checks of a new layout
+_STRETCH = 0.2  # a cell that has changed by more goes through the checks of a new evaluator
 
 
 def box_around(atoms: Atoms, radius: float) -> Floats:
@@ -54,9 +57,9 @@ def holds_molecules(terms: Terms, box: Floats) -> bool:
 
 
 class CellListEvaluator(Evaluator):
-    """It follows the atoms for as long as its lists have room, and the molecules stay the same.
+    """An evaluator that follows the atoms while its lists have capacity and no molecule changes.
 
-    It starts as a plain layout with places to spare. Kernels then write in place: to the lists and
+    It starts as a plain evaluator with spare capacity. Kernels write in place: to the lists and
     positions that all of its systems share, and to the drift, which ``grid`` and ``_listed`` share.
     """
 
@@ -79,8 +82,8 @@ class CellListEvaluator(Evaluator):
         label_n = np.zeros(len(atoms), dtype=int)
         for k, name in enumerate(terms.types):
             label_n[topology.has(name)] = k
-        ghosts = [len(topology.members[host.formula]) for host in terms.hosts.values()]
-        site_labels = np.repeat(np.arange(len(terms.types), len(names)), ghosts)
+        site_counts = [len(topology.members[host.formula]) for host in terms.hosts.values()]
+        site_labels = np.repeat(np.arange(len(terms.types), len(names)), site_counts)
         lists, radii, bonded = [], [], []
         for k, (group, reach) in enumerate(terms.reach.items()):
             if group[1].startswith(BONDED):
@@ -104,7 +107,7 @@ class CellListEvaluator(Evaluator):
         self._listed = Listed(periodic_cell(atoms), grid.images, drift_n3, system.x_n3.copy())
 
     def relist(self) -> bool:
-        """List the pairs at the positions in ``system``; return False if they lack room."""
+        """List the pairs at the positions in ``system``; return False if the lists overflow."""
         if len(self.system.site_rows):
             put_sites(self.system)
         if not self._renew():

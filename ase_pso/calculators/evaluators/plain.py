@@ -1,4 +1,4 @@
-"""A force field on lists that are made once, for any structure."""
+"""The basic evaluator, which applies a force field to a fixed neighbour list of any structure."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from ase_pso.structure.topology import Topology
 
 
 class Listed(NamedTuple):
-    """A structure as it was when its pairs were listed."""
+    """A snapshot of a structure at the time that its neighbour list was built."""
 
     cell: Floats
     images: Floats
@@ -30,14 +30,14 @@ class Listed(NamedTuple):
 
 
 class Evaluator:
-    """A force field on the neighbour list of one structure, good until atoms outrun the skin.
+    """An evaluator of a force field on one neighbour list, valid until atoms outrun the skin.
 
     Args:
-        room: Gives the places that a group gets for so many pairs, if a kernel is to renew them.
+        room: Gives the capacity of a list for so many pairs, if a kernel is to rebuild it.
 
     Attributes:
         sites: For each virtual site, its index among the sites by the atom that it hangs on.
-        starts: Where the places of each group start, and where the last end.
+        starts: Where the list of each group starts, and where the last ends.
         builds: How often the lists have been made.
     """
 
@@ -90,9 +90,9 @@ class Evaluator:
     def system_of(self, field: ForceField) -> System:
         """Return these positions and lists under any field of the same terms."""
         numbers, sites = self.topology.numbers, len(self._lists["x_n3"])
-        groups, room_g = self._lists["groups"], np.diff(self.starts)
+        groups, capacity_g = self._lists["groups"], np.diff(self.starts)
         density_formulas = field.density_formulas.copy()
-        slope_ends = np.cumsum([0, *room_g[density_formulas[:, 2]]])
+        slope_ends = np.cumsum([0, *capacity_g[density_formulas[:, 2]]])
         density_formulas[:, 6] = slope_ends[:-1]
         embedded = [np.flatnonzero(self.topology.has(s)) for _, s in field.embeddings]
         limits = np.cumsum([0, *map(len, embedded)])
@@ -114,12 +114,12 @@ class Evaluator:
             virial=np.zeros(6),
             densities=np.zeros((len(embedded), len(numbers))),
             slopes=np.zeros(slope_ends[-1]),
-            floor_g=np.zeros(len(room_g)),
-            least_g=np.zeros(len(room_g)),
+            floor_g=np.zeros(len(capacity_g)),
+            least_g=np.zeros(len(capacity_g)),
             extremes_k2=np.zeros((len(embedded), 2)),
             work=aligned_zeros(8, BLOCK + LANES),
             out=aligned_zeros(VALUE + 1, BLOCK),
-            angular=_angular(field, groups, room_g, len(numbers)) if field.is_angular else None,
+            angular=_angular(field, groups, capacity_g, len(numbers)) if field.is_angular else None,
             charges=field.equilibration.laid_out(self.topology, self.starts[-1])
             if field.equilibration
             else None,
@@ -130,7 +130,7 @@ class Evaluator:
         return evaluate(self.system, want_virial, want_energies)
 
     def follow(self, atoms: Atoms) -> bool:
-        """Move to the positions and cell of ``atoms``; return False if that needs a new layout."""
+        """Move to the positions and cell of ``atoms``; return False if a new list is needed."""
         return self.has_the_atoms(atoms) and self._move(atoms)
 
     def has_the_atoms(self, atoms: Atoms) -> bool:
@@ -159,8 +159,8 @@ class Evaluator:
 
 def listing_radius(terms: Terms, skin: float) -> float:
     """Return the greatest distance of two atoms that are listed, or whose virtual sites are."""
-    arms = 2 * max((host.radius for host in terms.hosts.values()), default=0.0)
-    return max(terms.reach.values(), default=0.0) + arms + skin
+    site_offsets = 2 * max((host.radius for host in terms.hosts.values()), default=0.0)
+    return max(terms.reach.values(), default=0.0) + site_offsets + skin
 
 
 def strain_between(old_cell: Floats, new_cell: Floats) -> Floats:
@@ -177,8 +177,11 @@ def _angular(field: ForceField, groups: Ints, pairs_g: Ints, atoms: int) -> Angu
     wanted = field.terms.angular_reach
     lists = table(
         [
-            [field.groups.index(group_of(arm)), *(label == arm[0] for label in group_of(arm))]
-            for arm in wanted
+            [
+                field.groups.index(group_of(neighbor_pair)),
+                *(label == neighbor_pair[0] for label in group_of(neighbor_pair)),
+            ]
+            for neighbor_pair in wanted
         ],
         3,
     )

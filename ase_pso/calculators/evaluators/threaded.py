@@ -1,4 +1,4 @@
-"""A moving layout whose pairs are dealt to threads."""
+"""A cell-list evaluator that divides its pairs among threads."""
 
 import os
 from collections.abc import Callable
@@ -26,7 +26,7 @@ def can_be_threaded(field: ForceField, atoms: Atoms, skin: float) -> bool:
 
 
 class ThreadedEvaluator(CellListEvaluator):
-    """Each thread lists the pairs of its share of the atoms, into its share of the places."""
+    """An evaluator in which each thread lists its atoms' pairs in its own section of the arrays."""
 
     def __init__(self, field: ForceField, atoms: Atoms, skin: float, threads: int) -> None:
         self._threads, self._process = threads, os.getpid()
@@ -38,13 +38,13 @@ class ThreadedEvaluator(CellListEvaluator):
     def _make_room(self, atoms: Atoms, spare: float) -> None:
         super()._make_room(atoms, spare)
         threads, whole = self._threads, self.system
-        parts = np.arange(threads + 1)[:, None]
-        self._ends_tg = self.starts[:-1] + np.diff(self.starts) * parts // threads
+        boundaries = np.arange(threads + 1)[:, None]
+        self._ends_tg = self.starts[:-1] + np.diff(self.starts) * boundaries // threads
         # The pairs within molecules are never listed anew, and stay with the first thread.
         groups_tg2 = self._ends_tg[:-1, :, None].repeat(2, axis=2)
         groups_tg2[0] = whole.groups
-        own = whole.densities, whole.gradient_n3, whole.energy_n, whole.virial, whole.least_g
-        self._rows = [np.zeros((threads, *array.shape)) for array in own]
+        outputs = whole.densities, whole.gradient_n3, whole.energy_n, whole.virial, whole.least_g
+        self._rows = [np.zeros((threads, *array.shape)) for array in outputs]
         self._systems = []
         for thread, (_, gradient_n3, energy_n, virial, least_g) in enumerate(
             zip(*self._rows, strict=True)
@@ -73,14 +73,14 @@ class ThreadedEvaluator(CellListEvaluator):
             self._helping = {}
         words = np.zeros(barrier.WORDS, dtype=np.int64)
         self._shared: Shared = Shared(words, np.zeros(self._threads), *self._rows)
-        self._systems = [own._replace(images=self.system.images) for own in self._systems]
+        self._systems = [system._replace(images=self.system.images) for system in self._systems]
         self._grids = [self._share_of_grid(thread) for thread in range(self._threads)]
 
     def _share_of_grid(self, thread: int) -> Grid:
         lists = self.grid.lists.copy()
         lists[:, 3] = self._ends_tg[thread + 1, lists[:, 0]]
-        room = ("bin_s4", "order", "starts", "copy_starts", "copy_3c", "copy_2c")
-        fresh = {name: np.zeros_like(getattr(self.grid, name)) for name in room}
+        workspace_fields = ("bin_s4", "order", "starts", "copy_starts", "copy_3c", "copy_2c")
+        fresh = {name: np.zeros_like(getattr(self.grid, name)) for name in workspace_fields}
         return self.grid._replace(lists=lists, share=np.array([thread, self._threads]), **fresh)
 
     @cached_property
@@ -97,8 +97,8 @@ class ThreadedEvaluator(CellListEvaluator):
                 if k not in self._helping or self._helping[k].done():
                     if k in self._helping:
                         self._helping[k].result()
-                    own = self._systems[k], self._grids[k], shared
-                    self._helping[k] = self._pool.submit(self._take_part, *own)
+                    arguments = self._systems[k], self._grids[k], shared
+                    self._helping[k] = self._pool.submit(self._take_part, *arguments)
             if self._take_part(self._systems[0], self._grids[0], shared):
                 return float(shared.result_t[0])
             words[barrier.PATIENCE] = min(_MOST_PATIENCE, 2 * words[barrier.PATIENCE])

@@ -1,4 +1,4 @@
-"""Terms, bound to the kernels that add their columns for a batch of candidates."""
+"""The Jacobian of a fit, whose columns the kernels add term by term for a batch of candidates."""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -179,9 +179,9 @@ class Jacobian(Sums):
             parameters_bk = np.hstack([form.parameters(values_bv) for form in forms])
             reach_bs = np.column_stack([reach(values_bv) for reach in reaches])
             sizes = len(self._column_of), len(block.numbers), len(block.full_list.i_a)
-            room = workspace_for(plan, *sizes, self.slopes)
+            workspace = workspace_for(plan, *sizes, self.slopes)
             kernels.add_angular_terms(
-                plan, parameters_bk, reach_bs, used, block.full_list, block.frame_n, room, out
+                plan, parameters_bk, reach_bs, used, block.full_list, block.frame_n, workspace, out
             )
 
         return add

@@ -1,4 +1,4 @@
-"""A compiled form that reads its parameters from the candidates of a fit."""
+"""A compiled formula that reads its parameters from the candidates of a fit."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +15,7 @@ Adder = Callable[[Block, Floats, Columns], None]
 
 
 class BoundFormula(NamedTuple):
-    """A form, and where its parameters come from."""
+    """A compiled formula, and where its parameters come from."""
 
     address: int
     constants: Floats

@@ -30,7 +30,7 @@ _WORTH_A_TABLE = 5_000
 
 
 class Dataset:
-    """Frames prepared for one model.
+    """A data set of reference frames, prepared as arrays for one model.
 
     Args:
         baseline: Energy by element that is taken off the references beforehand. The fitted
@@ -81,7 +81,7 @@ class Dataset:
             self.targets |= totals.keys()
             # Every block gets the frame that its energies are relative to, as its last.
             last = [] if part.anchor is None else [listed(terms, part.anchor._replace(weight=0.0))]
-            indices = [k for k, is_own in islice(numbered, len(part.references)) if is_own]
+            indices = [k for k, is_local in islice(numbered, len(part.references)) if is_local]
             pending, size = [], 0
             for done, k in enumerate(indices, start=1):
                 pending.append(listed(terms, everything[k]))
@@ -90,20 +90,20 @@ class Dataset:
                     self.blocks.append(Block(terms, pending + last, part, totals, baseline, plain))
                     self.blocks[-1].index_f = np.array(indices[done - len(pending) : done])
                     if response is not None:
-                        self.blocks[-1].charges = response([own for own, _ in pending + last])
+                        self.blocks[-1].charges = response([frame for frame, _ in pending + last])
                     pending, size = [], 0
         self.work = sum(shards.gathered(sum(block.work for block in self.blocks)))
         self.shortest: dict[Group, float] = {}
         self.closest_frame: dict[Group, int] = {}
         for group in terms.reach:
-            own = min((block.closest(group) for block in self.blocks), default=(np.inf, 0))
-            if (least := min(shards.gathered(own)))[0] < np.inf:
+            closest = min((block.closest(group) for block in self.blocks), default=(np.inf, 0))
+            if (least := min(shards.gathered(closest)))[0] < np.inf:
                 self.shortest[group], self.closest_frame[group] = least
         self.spans: dict[Group, tuple[float, float]] = {}
         for group in (group for group in terms.reach if terms.hosts.keys().isdisjoint(group)):
             lists = [r_p for block in self.blocks if len(r_p := block.pairs[group].r_p)]
-            own_l3 = np.reshape([(len(r_p), r_p.min(), r_p.max()) for r_p in lists], (-1, 3))
-            size_l, least_l, most_l = np.concatenate(shards.gathered(own_l3)).T
+            summary_l3 = np.reshape([(len(r_p), r_p.min(), r_p.max()) for r_p in lists], (-1, 3))
+            size_l, least_l, most_l = np.concatenate(shards.gathered(summary_l3)).T
             if size_l.sum() >= _WORTH_A_TABLE:
                 self.spans[group] = least_l.min(), most_l.max()
 
@@ -112,7 +112,7 @@ class Dataset:
         other = copy.copy(self)
         other.blocks = [copy.copy(block) for block in self.blocks]
         for block in other.blocks:
-            block.meshes = {g: mesh_for(block.pairs[g], *own) for g, own in self.spans.items()}
+            block.meshes = {g: mesh_for(block.pairs[g], *span) for g, span in self.spans.items()}
         return other
 
     def resampled(self, count_f: Ints) -> "Dataset":
@@ -131,18 +131,18 @@ class Dataset:
 
     def nearest_distances(self, groups: Iterable[Group]) -> Floats:
         """Return the distance to the nearest partner in ``groups``, for each atom that has one."""
-        found, groups = [np.zeros(0)], list(groups)
+        distances, groups = [np.zeros(0)], list(groups)
         for block in self.blocks:
             nearest_n = np.full(len(block.numbers), np.inf)
             for pairs in map(block.pairs.__getitem__, groups):
                 np.minimum.at(nearest_n, pairs.i_p, pairs.r_p)
                 np.minimum.at(nearest_n, pairs.j_p, pairs.r_p)
-            found.append(nearest_n[nearest_n < np.inf])
-        return np.concatenate(self.shards.gathered(np.concatenate(found)))
+            distances.append(nearest_n[nearest_n < np.inf])
+        return np.concatenate(self.shards.gathered(np.concatenate(distances)))
 
 
 class Block:
-    """A run of frames, with their atoms numbered through.
+    """A block of consecutive frames, whose atoms are numbered in one sequence.
 
     Attributes:
         rows: For each target.
@@ -207,8 +207,8 @@ class Block:
         self.ratio_f = None if part.anchor is None else np.array(sizes) / sizes[-1]
         self.rows: dict[str, Rows] = {}
         for name, total in totals.items():
-            own = [part.rows(name, reference, total, plain) for reference in references]
-            self.rows[name] = Rows(*map(np.concatenate, zip(*own, strict=True)))
+            frame_rows = [part.rows(name, reference, total, plain) for reference in references]
+            self.rows[name] = Rows(*map(np.concatenate, zip(*frame_rows, strict=True)))
         if self.loss.is_by_element("forces") and "forces" in self.rows:  # number the norms
             key_n = 200 * self.frame_n + self.numbers
             self.rows["forces"].size_r[:] = np.unique(key_n, return_inverse=True)[1].repeat(3)
@@ -233,11 +233,11 @@ class Block:
         return np.arange(self.frames).repeat(6 if name == "stress" else 1)
 
     def resampled(self, count_f: Ints) -> "Block":
-        other, own_f = copy.copy(self), np.append(count_f[self.index_f], 0)
+        other, repeats_f = copy.copy(self), np.append(count_f[self.index_f], 0)
         other.rows = {}
         for name, rows in self.rows.items():
             power = 1 if self.loss.is_by_element(name) else 0.5
-            factor_r = own_f[self.frame_of_rows(name)] ** power
+            factor_r = repeats_f[self.frame_of_rows(name)] ** power
             other.rows[name] = rows._replace(weight_r=rows.weight_r * factor_r)
         return other
 
@@ -247,16 +247,16 @@ class Block:
 
     def _full_list(self, terms: Terms) -> FullNeighborList:
         lists, start_ln, total = [], [], 0
-        for arm, reach in terms.angular_reach.items():
-            group = group_of(arm)
+        for species, reach in terms.angular_reach.items():
+            group = group_of(species)
             pairs = self.pairs[group]
             ends = [(pairs.i_p, pairs.j_p, 1), (pairs.j_p, pairs.i_p, -1)]
-            own = [
+            directed = [
                 (i_p, j_p, np.column_stack([sign * pairs.unit_3p.T, pairs.r_p]))
                 for (i_p, j_p, sign), label in zip(ends, group, strict=True)
-                if label == arm[0]
+                if label == species[0]
             ]
-            i_a, j_a, vector_a4 = map(np.concatenate, zip(*own, strict=True))
+            i_a, j_a, vector_a4 = map(np.concatenate, zip(*directed, strict=True))
             order = np.lexsort([vector_a4[:, 3], i_a])
             order = order[vector_a4[order, 3] < reach]
             lists.append((i_a[order], j_a[order], vector_a4[order]))
@@ -299,10 +299,10 @@ class Block:
 
     def _site_vectors(self, group: Group) -> Floats:
         pairs = self.pairs[group]
-        arm_23p = np.zeros((2, 3, len(pairs.r_p)))
+        offset_23p = np.zeros((2, 3, len(pairs.r_p)))
         for end, label in enumerate(group):
             if label in self.axes:
                 axes = self.axes[label]
                 centre_p = pairs.j_p if end else pairs.i_p
-                arm_23p[end] = (2 * end - 1) * axes.unit_m3[axes.molecule_n[centre_p]].T
-        return arm_23p
+                offset_23p[end] = (2 * end - 1) * axes.unit_m3[axes.molecule_n[centre_p]].T
+        return offset_23p

@@ -1,4 +1,4 @@
-"""What a fit computes once: the terms without a free parameter, and the response of charges."""
+"""The constant contributions to a fit: terms without a free parameter, and the charge response."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -36,7 +36,7 @@ def charge_products(terms: Terms) -> list[Function]:
     """
     if terms.charges is None:
         return []
-    chi = {symbol: Formula(own) for symbol, own in terms.charges.electronegativities.items()}
+    chi = {symbol: Formula(text) for symbol, text in terms.charges.electronegativities.items()}
     gaps = [
         Formula("a - b").substitute({"a": chi[molecule.ligand], "b": chi[molecule.centre]})
         for molecule in terms.molecules
@@ -49,7 +49,7 @@ def charge_products(terms: Terms) -> list[Function]:
 
 
 class ChargeResponse:
-    """Gives what multiplies each of the ``charge_products`` in a block."""
+    """The response of the charges: the factor of each of the ``charge_products`` in a block."""
 
     def __init__(self, terms: Terms, parameters: Parameters) -> None:
         term = terms.charges
@@ -71,22 +71,22 @@ class ChargeResponse:
             self._fields[pair] = ForceField(Terms([*bare, unit]), {})
 
     def __call__(self, references: Sequence[Reference]) -> list[Results]:
-        found = {pair: self._results(field, references) for pair, field in self._fields.items()}
-        for (a, b), results in found.items():
-            for own, first, second in zip(results, found[a, a], found[b, b], strict=True):
-                own -= (first + second) * (a != b)
-        return list(found.values())
+        responses = {pair: self._results(field, references) for pair, field in self._fields.items()}
+        for (a, b), results in responses.items():
+            for mixed, first, second in zip(results, responses[a, a], responses[b, b], strict=True):
+                mixed -= (first + second) * (a != b)
+        return list(responses.values())
 
     def _results(self, field: ForceField, references: Sequence[Reference]) -> Results:
         energies, gradients, virials = [], [], []
         for atoms, _, _, place in references:
             chosen = np.isin(atoms.symbols, list(self._charged))
             with located(place):
-                layout = Evaluator(field, atoms[chosen], 0.0)
-                energies.append(evaluate(layout.system, True, False))
-                if cause := divergence(layout.system.charges, layout.topology):
+                evaluator = Evaluator(field, atoms[chosen], 0.0)
+                energies.append(evaluate(evaluator.system, True, False))
+                if cause := divergence(evaluator.system.charges, evaluator.topology):
                     raise InputError(cause)
             gradients.append(np.zeros((len(atoms), 3)))
-            gradients[-1][chosen] = layout.system.gradient_n3
-            virials.append(layout.system.virial)
+            gradients[-1][chosen] = evaluator.system.gradient_n3
+            virials.append(evaluator.system.virial)
         return Results(np.array(energies), np.concatenate(gradients), np.array(virials))

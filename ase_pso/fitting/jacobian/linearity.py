@@ -1,4 +1,4 @@
-"""Which parameters a fit can solve for instead of searching."""
+"""The linear parameters of a model, which variable projection solves for instead of searching."""
 
 import ast
 from collections.abc import Iterable, Sequence

@@ -1,4 +1,4 @@
-"""Whether the neighbour lists of a fit have room on every rank, and how to divide them if not."""
+"""The division of a fit's frames among ranks, if their neighbour lists are too large for each."""
 
 import heapq
 from collections.abc import Sequence
@@ -39,15 +39,16 @@ def list_size(terms: Terms, references: Sequence[Reference]) -> tuple[float, flo
     atoms = sum(len(reference.atoms) for reference in references)
     if len(references) < 40 and atoms < 10_000:  # the sample would cost a good share of the whole
         return 0.0, 0.0
-    sample, pairs, arms = references[:: max(8, len(references) // 8)], 0, 0
+    sample, pairs, neighbors = references[:: max(8, len(references) // 8)], 0, 0
     for reference in sample:
         groups = listed(terms, reference)[1].groups
-        pairs += sum(len(own.i_p) for own in groups.values())
-        arms += sum(
-            len(groups[group_of(arm)].i_p) * (1 + (arm[0] == arm[1])) for arm in terms.angular_reach
+        pairs += sum(len(pair_list.i_p) for pair_list in groups.values())
+        neighbors += sum(
+            len(groups[group_of(labels)].i_p) * (1 + (labels[0] == labels[1]))
+            for labels in terms.angular_reach
         )
     share = atoms / sum(len(reference.atoms) for reference in sample)
-    return share * pairs, share * (_BYTES_A_PAIR * pairs + _BYTES_AN_ARM * arms)
+    return share * pairs, share * (_BYTES_A_PAIR * pairs + _BYTES_AN_ARM * neighbors)
 
 
 def _expected_pairs(terms: Terms, references: Sequence[Reference]) -> float:

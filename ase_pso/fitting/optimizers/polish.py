@@ -86,14 +86,14 @@ def polished_apart(
     with few points on large data, all ranks share every evaluation instead. The second argument of
     ``polish`` is true if the ranks work separately.
     """
-    sharing, size = problem.partition, len(x_bv)
-    ranks, dataset = sharing.ranks, sharing.dataset
-    is_light = len(dataset.blocks) == 1 or sharing.calls_user or size >= _PLENTY * ranks.size
+    partition, size = problem.partition, len(x_bv)
+    ranks, dataset = partition.ranks, partition.dataset
+    is_light = len(dataset.blocks) == 1 or partition.calls_user or size >= _PLENTY * ranks.size
     if ranks.size == 1 or dataset.shards.size > 1 or not is_light:
         return polish(x_bv, False)
     results, chunk = np.zeros((size, x_bv.shape[1] + 1)), slice(ranks.rank, None, ranks.size)
     if ranks.rank < size:
-        with problem.shared(ALONE, sharing.threads):
+        with problem.shared(ALONE, partition.threads):
             results[chunk, :-1], results[chunk, -1] = polish(x_bv[chunk].copy(), True)
     ranks.merged(results)
     return results[:, :-1].copy(), results[:, -1].copy()
@@ -146,6 +146,6 @@ def _with_constraints(
     spring_bkc *= np.sqrt(np.where(compliance_bk > 0, _STIFFNESS / compliance_bk, 0))[:, :, None]
     wider_bcc = np.swapaxes(spring_bkc, 1, 2) @ spring_bkc
     wider_bcc[:, : 1 + size, : 1 + size] += gram_bcc
-    room_bk = np.maximum(space.margin_values(x_bv), 0.0)
-    high_bk = np.full_like(room_bk, np.inf)
-    return wider_bcc, np.hstack([low_bv, -room_bk]), np.hstack([high_bv, high_bk])
+    slack_bk = np.maximum(space.margin_values(x_bv), 0.0)
+    high_bk = np.full_like(slack_bk, np.inf)
+    return wider_bcc, np.hstack([low_bv, -slack_bk]), np.hstack([high_bv, high_bk])

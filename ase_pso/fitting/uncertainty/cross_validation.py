@@ -24,18 +24,19 @@ def held_out_comparison(
 ) -> Comparison:
     """Predict each frame by a fit from scratch that has left out its fold."""
     check_folds(objective, folds)
-    parts, rng = objective._parts, np.random.default_rng(seed)
+    frame_sets, rng = objective._parts, np.random.default_rng(seed)
     # Dealing the frames out set after set gives every fold its share of each.
-    first = np.cumsum([0, *(len(frame_set.references) for frame_set in parts)])
+    first = np.cumsum([0, *(len(frame_set.references) for frame_set in frame_sets)])
     fold_of = [
-        (k + rng.permutation(len(p.references))) % folds for k, p in zip(first, parts, strict=False)
+        (k + rng.permutation(len(p.references))) % folds
+        for k, p in zip(first, frame_sets, strict=False)
     ]
     comparisons = []
     for fold in range(folds):
         training, tests = (
             [
                 frame_set._replace(references=frames)
-                for frame_set, fold_f in zip(parts, fold_of, strict=True)
+                for frame_set, fold_f in zip(frame_sets, fold_of, strict=True)
                 if (
                     frames := [
                         frame_set.references[k] for k in np.flatnonzero((fold_f == fold) == held)

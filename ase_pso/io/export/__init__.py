@@ -1,1 +1,1 @@
-"""Potentials in the files of other programs."""
+"""The export of potentials to the file formats of other programs."""

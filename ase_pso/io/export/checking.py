@@ -1,4 +1,4 @@
-"""Running LAMMPS on exported files, beside our calculator."""
+"""The check of exported files, which runs LAMMPS on them and compares it with our calculator."""
 
 import os
 import shutil
@@ -27,8 +27,8 @@ def find_lammps() -> str:
     folders = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     chosen = os.environ.get("ASE_PSO_LAMMPS")
     for name in [chosen] if chosen else ["lmp", "lmp_serial", "lmp_mpi", "lammps"]:
-        if found := shutil.which(name, path=folders):
-            return found
+        if executable := shutil.which(name, path=folders):
+            return executable
     if chosen:
         raise InputError(f"ASE_PSO_LAMMPS: {chosen} is no program")
     raise InputError(

@@ -22,7 +22,7 @@ def csv_tables(potential: Potential) -> dict[str, str]:
     terms, values, files = potential.terms.at(potential.values), potential.values, {}
 
     def grid(functions: list[Function]) -> Floats:
-        end = max(own.cutoff.reach if own.cutoff else _FURTHEST for own in functions)
+        end = max(f.cutoff.reach if f.cutoff else _FURTHEST for f in functions)
         return np.append(np.arange(inner_distance(potential), end - 1e-9, _STEP), end)
 
     pairs: dict[tuple[str, str], list[Function]] = {}

@@ -1,4 +1,4 @@
-"""A potential as LAMMPS's files, and the input that loads them."""
+"""The export of a potential as LAMMPS files, with the input commands that load them."""
 
 import re
 from itertools import combinations_with_replacement
@@ -21,6 +21,8 @@ from ase_pso.version import __version__
 
 
 class _Style(NamedTuple):
+    """A ``pair_style`` of LAMMPS, with its settings and its ``pair_coeff`` lines."""
+
     name: str
     settings: str
     coefficients: list[tuple[str, str]]  # the types, and what follows them
@@ -67,7 +69,7 @@ def lammps_files(potential: Potential) -> dict[str, str]:
 
     def add_file(style: str, text: str) -> None:
         ending = style.replace("/", ".")
-        again = sum(own.name == style for own in styles)
+        again = sum(earlier.name == style for earlier in styles)
         path = f"{stem}_{again + 1}.{ending}" if again else f"{stem}.{ending}"
         files[path] = text
         styles.append(_Style(style, "", [("* *", f"{path} {' '.join(symbols)}")]))
@@ -87,11 +89,15 @@ def lammps_files(potential: Potential) -> dict[str, str]:
         add_file(eam.style, eam.text(header))
         notes.append(f"The embedding holds for densities up to {eam.greatest:.4g}.")
         embeddings = [entry for entry in embeddings if not any(entry is done for done in layer)]
-        pairs = [function for function in pairs if not any(function is own for own in eam.pairs)]
+        pairs = [
+            function
+            for function in pairs
+            if not any(function is included for included in eam.pairs)
+        ]
     for k, sums in enumerate(pair_layers(pairs, potential.values)):
         path, style = f"{stem}.table", _Style("table", f" spline {POINTS}", [])
         if not styles:  # every pair of types needs a coefficient
-            sums = {own: [] for own in combinations_with_replacement(symbols, 2)} | sums
+            sums = {elements: [] for elements in combinations_with_replacement(symbols, 2)} | sums
         for group, functions in sums.items():
             section = "-".join(group) + (f"_{k + 1}" if k else "")
             end = reach_of(functions or pairs)

@@ -34,6 +34,8 @@ Entry = dict[str, float]
 
 
 class Native(NamedTuple):
+    """A file for one of LAMMPS's angular pair styles, and the terms that it represents."""
+
     style: str
     text: str
     terms: list[Term]  # those of the potential that the file stands for
@@ -114,6 +116,8 @@ def _vashishta_by_pair(values: _Values, i: str, j: str, k: str) -> Entry:
 
 
 class _Style(NamedTuple):
+    """An angular pair style of LAMMPS, with what is needed to write its file and read it back."""
+
     name: str
     entry: Callable[[_Values, str, str, str], Entry]
     model: Callable[[Sequence[str], str], Model]  # from the elements and the text of the file
@@ -200,17 +204,17 @@ def native_style(potential: Potential) -> Native | None:
         model = style.model(symbols, _text(entries))
         if _angular(model.terms) != _angular(angular):
             continue
-        covered = list(angular)
+        exported = list(angular)
         for pair in (term for term in model.terms if SumList([term]).of_pairs):
             same = [term for term in potential.terms if _signature(term) == _signature(pair)]
-            covered += same[:1]
+            exported += same[:1]
             if not same and not style.amplitudes:
                 raise InputError(f"LAMMPS's {style.name} cannot do without its own pair terms")
             for key, entry in entries.items():
                 if not same and sorted(key[:2]) == sorted(pair.functions()[0].labels):
                     entry |= dict.fromkeys(style.amplitudes.split(), 0.0)
         _refuse_negatives(style, entries)
-        return Native(style.name, _text(entries), covered)
+        return Native(style.name, _text(entries), exported)
     raise InputError(
         f"LAMMPS has no style for the {angular[0].functions()[0].title} ({angular[0].kind}): of "
         "angular terms it takes only those of plain stillinger-weber, tersoff and vashishta"

@@ -24,11 +24,15 @@ def reach_of(functions: Sequence[Function]) -> float:
 def pair_layers(functions: Sequence[Function], values: Mapping[str, float]) -> list[Layer]:
     """Sum the terms of each pair, but give its own table to one that would leave a kink in it."""
     layers: list[Layer] = []
-    for function in sorted(functions, key=lambda own: -reach_of([own])):
+    for function in sorted(functions, key=lambda f: -reach_of([f])):
         group = group_of(function.labels)
         for layer in layers:
-            own = layer.get(group)
-            if not own or reach_of(own) == reach_of([function]) or is_smooth(function, values):
+            occupants = layer.get(group)
+            if (
+                not occupants
+                or reach_of(occupants) == reach_of([function])
+                or is_smooth(function, values)
+            ):
                 break
         else:
             layers.append(layer := {})
@@ -38,7 +42,7 @@ def pair_layers(functions: Sequence[Function], values: Mapping[str, float]) -> l
 
 def pair_table(name: str, functions: Sequence[Function], potential: Potential, end: float) -> str:
     r = np.linspace(inner_distance(potential), end, POINTS)
-    tables = (tabulated(own, potential.values, r) for own in functions)
+    tables = (tabulated(function, potential.values, r) for function in functions)
     energy, slope = sum(tables, np.zeros((2, POINTS)))
     rows = (
         f"{k} {x:.15g} {e + 0.0:.15g} {0.0 - s:.15g}"
@@ -52,7 +56,7 @@ def _five_a_line(values: Floats) -> Iterator[str]:
 
 
 class Eam:
-    """One embedding for each element, with the pair terms that end within its cutoff.
+    """An embedded-atom table: an embedding for each element, and the pair terms within its cutoff.
 
     Attributes:
         pairs: Those that it has taken.
@@ -73,8 +77,8 @@ class Eam:
             self.end = reach_of([*densities, *pairs])
 
         def fits(function: Function) -> bool:
-            own = reach_of([function])
-            return own == self.end or (own < self.end and is_smooth(function, values))
+            reach = reach_of([function])
+            return reach == self.end or (reach < self.end and is_smooth(function, values))
 
         self.pairs = list(filter(fits, pairs))
         self._r = np.linspace(0, self.end, POINTS)
@@ -121,7 +125,9 @@ class Eam:
             # An element lists what it gives to each of the others.
             for centre in symbols if self.style == "eam/fs" else symbols[:1]:
                 lines += _five_a_line(self._density(centre, symbol))
-        for pair in sorted(combinations_with_replacement(symbols, 2), key=lambda own: own[::-1]):
+        for pair in sorted(
+            combinations_with_replacement(symbols, 2), key=lambda elements: elements[::-1]
+        ):
             functions = [function for function in self.pairs if group_of(function.labels) == pair]
             lines += _five_a_line(self._r * self._sum(functions))
         return "\n".join(lines) + "\n"

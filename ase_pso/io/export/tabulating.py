@@ -25,16 +25,16 @@ def tabulated(function: Function, values: Mapping[str, float], x: Floats) -> Flo
     if function.cutoff is not None:
         end = function.cutoff.reach
         x = np.where(abs(x - end) < 1e-9, end - 1e-11, x)
-    rows, found, call = np.zeros((VALUE + 1, BLOCK)), np.zeros((2, len(x))), _FORM(form.address)
+    rows, result_2x, call = np.zeros((VALUE + 1, BLOCK)), np.zeros((2, len(x))), _FORM(form.address)
     for start in range(0, len(x), BLOCK):
-        own = x[start : start + BLOCK].copy()
-        call(own.ctypes.data, len(own), parameters.ctypes.data, rows.ctypes.data)
-        found[:, start : start + BLOCK] = rows[[VALUE, SLOPE], : len(own)]
-    for k in np.flatnonzero(~np.isfinite(found[0])):
+        block_x = x[start : start + BLOCK].copy()
+        call(block_x.ctypes.data, len(block_x), parameters.ctypes.data, rows.ctypes.data)
+        result_2x[:, start : start + BLOCK] = rows[[VALUE, SLOPE], : len(block_x)]
+    for k in np.flatnonzero(~np.isfinite(result_2x[0])):
         raise InputError(
             f"the {function.title} is not finite at {function.variables[0]} = {x[k]:.4g}"
         )
-    return found
+    return result_2x
 
 
 def is_smooth(function: Function, values: Mapping[str, float]) -> bool:

@@ -60,7 +60,7 @@ _DOTTED = rf"{_NAME}(?:\s*\.\s*{_NAME})*"
 
 
 class Job:
-    """What to fit, as plain data. Paths in it are relative to the working folder.
+    """The description of a fit, as plain data. Its paths are relative to the working folder.
 
     Attributes:
         places: For messages: the line or the option that gave an entry.
@@ -87,14 +87,14 @@ class Job:
                 self._check(item, schema[0], (*key, index))
         elif isinstance(schema, dict):
             for name, item in list(value.items()):
-                proper = next((own for own in schema if own.lower() == name.lower()), name)
+                proper = next((known for known in schema if known.lower() == name.lower()), name)
                 if proper in ("loss", "method", "mixing", "cutoff") and isinstance(item, str):
                     value[name] = item = item.lower()
                 if proper not in value:  # the key is in another letter case
                     value[proper] = value.pop(name)
                     start = len(key) + 1
-                    for own in [own for own in self.places if own[:start] == (*key, name)]:
-                        self.places[(*key, proper, *own[start:])] = self.places[own]
+                    for keys in [keys for keys in self.places if keys[:start] == (*key, name)]:
+                        self.places[(*key, proper, *keys[start:])] = self.places[keys]
                     name = proper
                 if name not in schema:
                     with self.at(*key, name):
@@ -109,9 +109,12 @@ class Job:
         try:
             yield
         except InputError as error:
-            inner = [own for own in self.places if own[:-1] == key and own]
+            inner = [keys for keys in self.places if keys[:-1] == key and keys]
             named = (
-                own for word in re.findall(r"\w+", str(error)) for own in inner if own[-1] == word
+                keys
+                for word in re.findall(r"\w+", str(error))
+                for keys in inner
+                if keys[-1] == word
             )
             key = next(named, key)
             while key and key not in self.places:
@@ -185,7 +188,7 @@ def _lines(text: str) -> dict[Key, int]:
         header = re.match(rf"\s*(\[\[?)\s*({_DOTTED})\s*\]\]?\s*(#.*)?$", line)
         entry = header or re.match(rf"\s*()({_DOTTED})\s*=", line)
         if array and re.match(r"\s*\{", line):  # one table of an array that spans several lines
-            lines[(*array, sum(own[:-1] == array for own in lines))] = number
+            lines[(*array, sum(keys[:-1] == array for keys in lines))] = number
         if entry is None:
             continue
         key: Key = tuple(name.strip("\"'") for name in re.findall(_NAME, entry[2]))

@@ -1,4 +1,4 @@
-"""The model that a job states."""
+"""The construction of the model that a job file describes."""
 
 import inspect
 import math
@@ -113,11 +113,11 @@ def _catalogued(job: Job, text: str, frames: Sequence[Atoms], cutoff: Cutoff | N
         species = job.get("species") or _composition(
             frames, charged=bool({"fixed-charges", "vashishta"} & set(names))
         )
-        parts = [
+        components = [
             builder(n)(species, **{k: v for k, v in options.items() if k in known[n]})
             for n in names
         ]
-    return reduce(add, parts)
+    return reduce(add, components)
 
 
 def _composition(frames: Sequence[Atoms], charged: bool) -> dict[str, int]:

@@ -1,4 +1,4 @@
-"""From a job file to a refinement that is ready to run."""
+"""The setup of a refinement from a job file."""
 
 import os
 from typing import Any
@@ -32,7 +32,7 @@ SCHEMA: dict[str, Any] = {
 
 
 class RefiningSetup:
-    """A job with its potential, its state points and its data read."""
+    """A refinement job whose potential, state points and data have been read."""
 
     def __init__(self, path: PathLike, threads: int | None = None) -> None:
         self.job = job = read_job(path, SCHEMA)

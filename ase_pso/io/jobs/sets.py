@@ -14,7 +14,10 @@ from ase_pso.references.selection import train_test_split, widest_spread
 
 
 class Sets:
-    """``tests`` has, by name, the frames that are held out and the frame they are relative to."""
+    """The training and test sets of a job.
+
+    ``tests`` holds, by name, the frames that are held out and the frame that they are relative to.
+    """
 
     def __init__(self, job: Job, seed: int) -> None:
         self.job, self.seed = job, seed
@@ -68,19 +71,19 @@ class Sets:
         if spare:
             self.tests["held out"] = as_references(spare), None
 
-    def _checked(self, own: FrameSet, index: int) -> FrameSet:
+    def _checked(self, frame_set: FrameSet, index: int) -> FrameSet:
         """Refuse now what an Objective would, when the line that is wrong can still be named."""
         job = self.job
         defaults = FrameSet((), **{"loss": "squared"} | job.get("objective", {}))
         try:
             with job.at("data", index):
-                prepared(own, defaults)
+                prepared(frame_set, defaults)
         except InputError:
-            if own.targets is None:
+            if frame_set.targets is None:
                 with job.at("objective"):  # the fault lies there if the defaults alone fail too
-                    prepared(FrameSet(own.frames), defaults)
+                    prepared(FrameSet(frame_set.frames), defaults)
             raise
-        return own
+        return frame_set
 
 
 def _of_types(frames: list[Atoms], wanted: str | list[str]) -> list[Atoms]:

@@ -1,4 +1,4 @@
-"""From a job to an optimizer that is ready to run."""
+"""The setup of a fit, which turns a job into an optimizer that is ready to run."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -67,7 +67,7 @@ class Setup:
         if not sets:
             with job.at("data"):
                 raise InputError("there are no data to fit; name their files under [[data]]")
-        frames = [atoms for own in sets for atoms in own.frames]
+        frames = [atoms for frame_set in sets for atoms in frame_set.frames]
         model, self.start = build_model(job, frames), start_of(job, frames)
         with job.at("priors"):
             for name, entry in job.get("priors", {}).items():

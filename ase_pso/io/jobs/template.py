@@ -85,13 +85,15 @@ def template(name: str, model: Model, files: Sequence[str], reading: Mapping[str
         )
     ]
     parameters = []
-    for own in model.parameters.values():
-        fields = own.todict() | (
-            {"bounds": (own.lower, own.upper)} if any(b is not None for b in own.bounds) else {}
+    for parameter in model.parameters.values():
+        fields = parameter.todict() | (
+            {"bounds": (parameter.lower, parameter.upper)}
+            if any(b is not None for b in parameter.bounds)
+            else {}
         )
         unit = fields.pop("unit", "")
-        setting = own.tie or (own.value if own.fixed else fields)
-        line = f"# {own.name} = {_toml(setting)}"
+        setting = parameter.tie or (parameter.value if parameter.fixed else fields)
+        line = f"# {parameter.name} = {_toml(setting)}"
         parameters.append(f"{line}  # {unit}" if unit else line)
     return _TEXT.format(
         version=VERSION,

@@ -1,1 +1,1 @@
-"""Reading the potential files of LAMMPS."""
+"""Readers for the potential files of LAMMPS."""

@@ -75,10 +75,10 @@ def sw_of_file(text: str, species: Species) -> Model:
         for name in ("epsilon", "sigma", "a", "gamma", "A", "B", "p", "q"):
             values[name + suffix(symbols, i, j)] = _same_both_ways(entries, i, j, name)
     for i, (j, k) in product(symbols, combinations_with_replacement(symbols, 2)):
-        own, other = entries[i, j, k], entries[i, k, j]
+        entry, other = entries[i, j, k], entries[i, k, j]
         ending = ordered_suffix(symbols, i, j, k)
         strength = _same(
-            own["lam"] * own["epsilon"],
+            entry["lam"] * entry["epsilon"],
             other["lam"] * other["epsilon"],
             f"λε of {i} {j} {k} and {i} {k} {j}",
         )
@@ -87,8 +87,10 @@ def sw_of_file(text: str, species: Species) -> Model:
             raise InputError(f"an angle at {i} needs an ε of {i} {i} {i} that is not zero")
         values[f"lam{ending}"] = strength / epsilon if strength else 0.0
         if strength:
-            _same(own["cos_theta0"], other["cos_theta0"], f"cos θ₀ of {i} {j} {k} and {i} {k} {j}")
-        values[f"cos_theta0{ending}"] = own["cos_theta0"]
+            _same(
+                entry["cos_theta0"], other["cos_theta0"], f"cos θ₀ of {i} {j} {k} and {i} {k} {j}"
+            )
+        values[f"cos_theta0{ending}"] = entry["cos_theta0"]
     model = stillinger_weber(symbols)
     model = model.starting_from(model.with_parameters(**values).potential())
     pairs = combinations_with_replacement(symbols, 2)
@@ -131,14 +133,20 @@ def tersoff_of_file(text: str, species: Species, zbl: bool = False) -> Model:
     parameters: dict[str, Parameter] = {}
 
     def ending(key: tuple[str, ...], names: str) -> str:
-        own = ordered_suffix(symbols, *key)
+        name_suffix = ordered_suffix(symbols, *key)
         for name in names.split():
             value = entries[key if len(key) == 3 else (*key, key[1])][name]
-            parameters[name + own] = near(name + own, value, name == "gamma" or name[0] == "Z")
-        return own
+            parameters[name + name_suffix] = near(
+                name + name_suffix, value, name == "gamma" or name[0] == "Z"
+            )
+        return name_suffix
 
-    def fading(r: str, own: str) -> str:
-        return tersoff_fading(r, own) if parameters[f"D{own}"].value else f"step(R{own} - {r})"
+    def fading(r: str, name_suffix: str) -> str:
+        return (
+            tersoff_fading(r, name_suffix)
+            if parameters[f"D{name_suffix}"].value
+            else f"step(R{name_suffix} - {r})"
+        )
 
     terms: list[Term] = []
     for i, j in product(symbols, repeat=2):
@@ -202,8 +210,8 @@ def vashishta_of_file(text: str, species: Species) -> Model:
                 _same(entry[name], entries[i, k, j][name], f"{name} {what}")
             ending = ordered_suffix(symbols, i, j, k)
             named(entry, "B C cos_theta0", ending)
-            arms = [ordered_suffix(symbols, i, other) for other in (j, k)]
-            for other, arm in zip((j, k), arms, strict=True):
-                named(entries[i, other, other], "gamma r3", arm)
-            terms.append(vashishta_angle((i, j, k), ending, *arms))
+            bond_suffixes = [ordered_suffix(symbols, i, other) for other in (j, k)]
+            for other, bond_suffix in zip((j, k), bond_suffixes, strict=True):
+                named(entries[i, other, other], "gamma r3", bond_suffix)
+            terms.append(vashishta_angle((i, j, k), ending, *bond_suffixes))
     return Model(terms, parameters.values(), name="vashishta")

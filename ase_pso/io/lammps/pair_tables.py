@@ -22,7 +22,7 @@ _MOST_POINTS = 100_000
 
 
 class Section(NamedTuple):
-    """Energies at increasing distances."""
+    """One section of a pair table, which lists energies at increasing distances."""
 
     r: Floats
     energy: Floats

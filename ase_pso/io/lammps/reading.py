@@ -1,4 +1,4 @@
-"""A potential from one of LAMMPS's files, or from the input that ``export`` writes to load them."""
+"""The reader of a LAMMPS potential file, or of the input that ``export`` writes to load one."""
 
 import re
 import warnings

@@ -1,1 +1,1 @@
-"""Formulas: from text to derivatives to compiled code."""
+"""Formulas, which are parsed from text, differentiated symbolically and compiled."""

@@ -1,4 +1,4 @@
-"""Differentiate a formula with SymPy and write the source of its loop.
+"""The code generator, which differentiates a formula with SymPy and writes its loop as source.
 
 Only a cache miss imports this module: SymPy takes longer to import than a small fit takes to run.
 """
@@ -30,18 +30,22 @@ def form(xs, count, parameters, out):
 
 
 class Step(sympy.Function):
+    """The Heaviside step function, whose derivative is taken to be zero everywhere."""
+
     def fdiff(self, argindex: int = 1) -> Any:
         return sympy.S.Zero
 
 
 class Larger(sympy.Function):
+    """The maximum of two expressions, whose derivative is that of the larger one."""
+
     def fdiff(self, argindex: int = 1) -> Any:
         first_wins = Step(self.args[0] - self.args[1])
         return first_wins if argindex == 1 else 1 - first_wins
 
 
 class Lookup(sympy.Function):
-    """A derivative of the form's table: its arguments are the order and the place."""
+    """A derivative of the formula's table. Its arguments are the order and the position."""
 
     def fdiff(self, argindex: int = 1) -> Any:
         return Lookup(self.args[0] + 1, self.args[1])
@@ -91,27 +95,27 @@ def _derivative(expression: Any, name: str, budget: list[int]) -> Any:
     """Differentiate each shared part once. SymPy's ``diff`` repeats them, and takes seconds."""
 
     @cache
-    def of(part: Any) -> Any:
-        if part.is_Atom:
-            return sympy.S.One if part.is_Symbol and part.name == name else sympy.S.Zero
-        inner = [(k, slope) for k, argument in enumerate(part.args) if (slope := of(argument)) != 0]
-        budget[0] -= len(inner) * len(part.args) ** part.is_Mul
+    def of(node: Any) -> Any:
+        if node.is_Atom:
+            return sympy.S.One if node.is_Symbol and node.name == name else sympy.S.Zero
+        inner = [(k, slope) for k, argument in enumerate(node.args) if (slope := of(argument)) != 0]
+        budget[0] -= len(inner) * len(node.args) ** node.is_Mul
         if budget[0] < 0:
             raise InputError(TOO_LARGE)
-        return sympy.Add(*(_partial(part, k) * slope for k, slope in inner))
+        return sympy.Add(*(_partial(node, k) * slope for k, slope in inner))
 
     return of(expression)
 
 
-def _partial(part: Any, k: int) -> Any:
+def _partial(node: Any, k: int) -> Any:
     """Return the derivative of a node by its argument k."""
-    if part.is_Add:
+    if node.is_Add:
         return sympy.S.One
-    if part.is_Mul:
-        return sympy.Mul(*part.args[:k], *part.args[k + 1 :])
-    if part.is_Pow:
-        return part * sympy.log(part.base) if k else part.exp * part / part.base
-    return part.fdiff(k + 1)
+    if node.is_Mul:
+        return sympy.Mul(*node.args[:k], *node.args[k + 1 :])
+    if node.is_Pow:
+        return node * sympy.log(node.base) if k else node.exp * node / node.base
+    return node.fdiff(k + 1)
 
 
 def _number(value: float) -> Any:
@@ -122,7 +126,7 @@ def _number(value: float) -> Any:
 
 
 class _Writer:
-    """Turns expressions into assignments, each computed once, and before the loop if it can be."""
+    """A code writer that assigns each subexpression once, before the loop where possible."""
 
     def __init__(self, variables: int, size: int) -> None:
         self._size = size  # a table follows the parameters

@@ -1,4 +1,4 @@
-"""Taking a product apart into the factors of each variable."""
+"""The separation of a product into one factor for each variable."""
 
 import ast
 import math
@@ -12,13 +12,13 @@ def separated(formula: Formula, variables: Sequence[str]) -> list[Formula] | Non
 
     The last takes the factors that have none.
     """
-    found: list[ast.expr] = [ast.Constant(1)] * len(variables)
+    products: list[ast.expr] = [ast.Constant(1)] * len(variables)
     for operator, factor in _factors(formula.tree, ast.Mult()):
-        own = [k for k, name in enumerate(variables) if name in Formula(factor).names] or [-1]
-        if len(own) > 1:
+        indices = [k for k, name in enumerate(variables) if name in Formula(factor).names] or [-1]
+        if len(indices) > 1:
             return None
-        found[own[0]] = ast.BinOp(found[own[0]], operator, factor)
-    return list(map(Formula, found))
+        products[indices[0]] = ast.BinOp(products[indices[0]], operator, factor)
+    return list(map(Formula, products))
 
 
 def _factors(node: ast.expr, operator: ast.operator) -> Iterator[tuple[ast.operator, ast.expr]]:

@@ -1,8 +1,8 @@
 """Compiled formulas, cached on disk.
 
-A *form* evaluates one formula and some of its derivatives on a block of values.
+A compiled formula evaluates one formula and some of its derivatives on a block of values.
 Kernels call it through its address, so they are compiled once, and a new formula costs only its
-own short loop. Formulas that differ only in their names share a form.
+own short loop. Formulas that differ only in their names share their compiled code.
 """
 
 import hashlib
@@ -36,6 +36,8 @@ _lock = threading.Lock()
 
 
 class CompiledFormula(NamedTuple):
+    """A compiled formula: the address of its machine code, and the parameters that it reads."""
+
     address: int
     parameters: tuple[str, ...]  # in the order in which the compiled code reads them
 
@@ -99,8 +101,8 @@ def _request(
     parameters = tuple(name for name in formula.names if name not in variables)
     xs = [f"x{k}" for k in range(len(variables) or 1)]
     plain = dict(zip(variables, xs, strict=False)) | {n: f"p{k}" for k, n in enumerate(parameters)}
-    own = [by for n in range(1, order + 1) for by in combinations_with_replacement(xs, n)]
-    rows: dict[int, tuple[str, ...]] = dict(enumerate(own))
+    by_variables = [by for n in range(1, order + 1) for by in combinations_with_replacement(xs, n)]
+    rows: dict[int, tuple[str, ...]] = dict(enumerate(by_variables))
     for k, column in enumerate(columns):
         by = () if column is None else (plain.get(column, "absent"),)
         derivatives = [by, *((*by, x) for x in xs if column_slopes)]
@@ -109,7 +111,7 @@ def _request(
 
 
 def _stored(name: str) -> tuple[str, str] | None:
-    """Return the path and the text of a form's source, if a whole one is in the cache."""
+    """Return the path and the text of a formula's generated source, if it is whole in the cache."""
     for folder in filter(None, (shared_folder(), cache_folder())):
         with suppress(OSError, UnicodeDecodeError):
             if (text := (folder / f"{name}.py").read_text()).endswith(_LAST_LINE):

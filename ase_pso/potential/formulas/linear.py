@@ -1,4 +1,4 @@
-"""Finding the names that a formula is linear in."""
+"""The test of which parameters a formula is linear in."""
 
 import ast
 from collections.abc import Collection
@@ -10,7 +10,7 @@ ONE: Monomial = frozenset()
 
 
 class NotLinearError(Exception):
-    """A name appears inside a function, a power or a denominator, or multiplies itself."""
+    """The error for a name inside a function, a power or a denominator, or multiplied by itself."""
 
 
 def split(formula: Formula, names: Collection[str]) -> dict[Monomial, Formula]:
@@ -24,25 +24,28 @@ def split(formula: Formula, names: Collection[str]) -> dict[Monomial, Formula]:
 def _split(node: ast.expr, names: frozenset[str]) -> dict[Monomial, ast.expr]:
     if names.isdisjoint(Formula(node).names):
         return {ONE: node}
-    parts: list[tuple[Monomial, ast.expr]]
+    summands: list[tuple[Monomial, ast.expr]]
     match node:
         case ast.Name(name):
-            parts = [(frozenset({name}), ast.Constant(1))]
+            summands = [(frozenset({name}), ast.Constant(1))]
         case ast.UnaryOp(op, operand):
-            parts = [(key, ast.UnaryOp(op, part)) for key, part in _split(operand, names).items()]
+            summands = [
+                (key, ast.UnaryOp(op, coefficient))
+                for key, coefficient in _split(operand, names).items()
+            ]
         case ast.BinOp(left, ast.Add() | ast.Sub() as op, right):
             signed = right if isinstance(op, ast.Add) else ast.UnaryOp(ast.USub(), right)
-            parts = [*_split(left, names).items(), *_split(signed, names).items()]
+            summands = [*_split(left, names).items(), *_split(signed, names).items()]
         case ast.BinOp(left, ast.Mult() | ast.Div() as op, right):
-            parts, lefts = [], _split(left, names)
+            summands, lefts = [], _split(left, names)
             for second, factor in _split(right, names).items():
-                for first, part in lefts.items():
+                for first, coefficient in lefts.items():
                     if first & second or (second and isinstance(op, ast.Div)):
                         raise NotLinearError
-                    parts.append((first | second, ast.BinOp(part, op, factor)))
+                    summands.append((first | second, ast.BinOp(coefficient, op, factor)))
         case _:
             raise NotLinearError
     total: dict[Monomial, ast.expr] = {}
-    for key, part in parts:
-        total[key] = ast.BinOp(total[key], ast.Add(), part) if key in total else part
+    for key, coefficient in summands:
+        total[key] = ast.BinOp(total[key], ast.Add(), coefficient) if key in total else coefficient
     return total

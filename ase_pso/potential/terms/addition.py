@@ -1,4 +1,4 @@
-"""Adding two sets of terms and parameters."""
+"""The addition of two models or potentials, which merges their terms and parameters."""
 
 from collections.abc import Iterable
 from dataclasses import replace

@@ -63,15 +63,19 @@ class ThreeBody(Term):
     def factors(self) -> list[Function] | None:
         """Return A, g and h if f is A(cos θ)·g(r₁)·h(r₂) and A a parabola, as Stillinger's is."""
         (whole,) = self.functions()
-        parts = separated(triplet_formula(self.formula, False), TRIPLET)
-        if parts is None or degree(parts[2], "cos_theta") > 2:
+        separate_factors = separated(triplet_formula(self.formula, False), TRIPLET)
+        if separate_factors is None or degree(separate_factors[2], "cos_theta") > 2:
             return None
         whole = whole._replace(is_angular=False)
         radial = whole._replace(is_energy=False)
         return [
-            whole._replace(formula=parts[2], variables=TRIPLET[2:], cutoff=None),
-            radial._replace(formula=parts[0], variables=TRIPLET[:1], labels=whole.neighbors[0]),
-            radial._replace(formula=parts[1], variables=TRIPLET[1:2], labels=whole.neighbors[1]),
+            whole._replace(formula=separate_factors[2], variables=TRIPLET[2:], cutoff=None),
+            radial._replace(
+                formula=separate_factors[0], variables=TRIPLET[:1], labels=whole.neighbors[0]
+            ),
+            radial._replace(
+                formula=separate_factors[1], variables=TRIPLET[1:2], labels=whole.neighbors[1]
+            ),
         ]
 
     def renamed(self, parameters: Mapping[str, str], sites: Mapping[str, str]) -> "ThreeBody":

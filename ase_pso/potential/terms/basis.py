@@ -56,13 +56,18 @@ class PairBasis(Term):
         names, basis = component_names(self.coefficients, self.size), Formula(self.basis)
         for first in range(0, self.size, _PER_FORMULA):
             chosen = names[first : first + _PER_FORMULA]
-            parts: dict[str, Formula] = {}
+            substitutions: dict[str, Formula] = {}
             for k, name in enumerate(chosen):
                 index = Formula(f"first + {k}").rename({"first": "_first"})
-                parts |= {f"c{k}": Formula(name), f"b{k}": basis.substitute({"index": index})}
+                substitutions |= {
+                    f"c{k}": Formula(name),
+                    f"b{k}": basis.substitute({"index": index}),
+                }
             formula = Formula(" + ".join(f"c{k}*b{k}" for k in range(len(chosen))))
             title, cutoff = "–".join(self.species) + " pair", as_cutoff(self.cutoff)
-            energy = Function(title, formula.substitute(parts), ("r",), self.species, cutoff, True)
+            energy = Function(
+                title, formula.substitute(substitutions), ("r",), self.species, cutoff, True
+            )
             sums.pairs(energy._replace(constants={"_first": float(first)}))
 
     def renamed(self, parameters: Mapping[str, str], sites: Mapping[str, str]) -> "PairBasis":

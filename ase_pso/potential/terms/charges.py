@@ -1,4 +1,4 @@
-"""Charges that follow their surroundings."""
+"""Charge equilibration, in which the atomic charges respond to their surroundings."""
 
 import bisect
 from collections.abc import Mapping

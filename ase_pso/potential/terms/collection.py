@@ -1,4 +1,4 @@
-"""A sum of terms, checked as a whole."""
+"""The collection of a potential's terms, which are checked together for consistency."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import MISSING, fields
@@ -38,7 +38,7 @@ def term_from_dict(content: dict[str, Any]) -> Term:
 
 
 class Terms:
-    """Terms, and what follows from them together.
+    """The terms of a potential, and what follows from them together, such as species and cutoffs.
 
     Attributes:
         sums: The sums that they are made of.

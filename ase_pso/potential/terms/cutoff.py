@@ -1,4 +1,4 @@
-"""How a function of distance ends."""
+"""Cutoffs, which end an interaction at a finite distance."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ STYLES = ("taper", "shift", "truncate")
 
 @dataclass(frozen=True)
 class Cutoff:
-    """The distance in Å at which an interaction ends, and how.
+    """A cutoff: the distance in Å at which an interaction ends, and how it goes to zero.
 
     Args:
         radius: A number, or a formula of parameters, such as "a*sigma".
@@ -96,10 +96,10 @@ def as_cutoff(cutoff: Any) -> Cutoff | None:
 
 
 def renamed_cutoff(cutoff: Any, names: Mapping[str, str]) -> Cutoff | None:
-    own = as_cutoff(cutoff)
-    if own is None or not isinstance(own.radius, str):
-        return own
-    return replace(own, radius=str(Formula(own.radius).rename(names)))
+    original = as_cutoff(cutoff)
+    if original is None or not isinstance(original.radius, str):
+        return original
+    return replace(original, radius=str(Formula(original.radius).rename(names)))
 
 
 def cut(
@@ -117,14 +117,17 @@ def cut(
     else:
         end, constants["_end"] = Formula("end").rename({"end": "_end"}), cutoff.radius
     for distance in distances:
-        parts = {"f": formula, "end": end, "r": Formula(distance)}
+        substitutions = {"f": formula, "end": end, "r": Formula(distance)}
         if cutoff.width is not None:
             # In s = 1 − t the same polynomial cannot round below zero, which √ρ would not forgive.
             constants["_width"] = cutoff.width
             s = Formula("min(max((end - r) / width, 0), 1)").rename({"width": "_width"})
-            text, parts["s"] = "f * (s**3 * (10 + s*(6*s - 15)))", s.substitute(parts)
+            text, substitutions["s"] = (
+                "f * (s**3 * (10 + s*(6*s - 15)))",
+                s.substitute(substitutions),
+            )
         else:
-            parts["last"] = formula.substitute({distance: end})
+            substitutions["last"] = formula.substitute({distance: end})
             text = "(f - last) * step(end - r)" if cutoff.style == "shift" else "f * step(end - r)"
-        formula = Formula(text).substitute(parts)
+        formula = Formula(text).substitute(substitutions)
     return formula, constants

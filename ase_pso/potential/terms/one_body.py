@@ -1,4 +1,4 @@
-"""Terms of single atoms."""
+"""One-body terms, which give each atom an energy that is independent of its neighbours."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

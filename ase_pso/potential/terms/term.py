@@ -1,4 +1,4 @@
-"""The interface that every kind of term stands behind."""
+"""The base class of the terms, and the sums over atoms that every term is reduced to."""
 
 from __future__ import annotations
 
