@@ -58,7 +58,8 @@ CASES = {
         [Molecule("O", "H", 2, {"M": "d"}), Pair(("M", "Ar"), "m*exp(-r)", 4.5)],
         {"d": 0.2, "m": 0.4},
     ),
-    "bond": ([Bond(("O", "H"), "k*(r - 0.97)**2")], {"k": 15.0}),
+    # The angle keeps the molecule from straightening, where a virtual site has no axis.
+    "bond": ([Bond(("O", "H"), "k*(r - 0.97)**2"), Angle(("O", "H"), "cos_theta**2")], {"k": 15.0}),
     "angle": (
         [Angle(("O", "H"), "w*((cos_theta + 0.25)**2 + 5*(r1 - 1)**2)")],
         {"w": 2.0},

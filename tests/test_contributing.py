@@ -36,6 +36,7 @@ def page(tmp_path_factory):
     return SimpleNamespace(**names)
 
 
+@pytest.mark.slow
 def test_the_form_is_fitted_and_gives_forces(page):
     potential = page.swarm.potential
     assert page.swarm.converged() and potential.provenance["training_errors"]["force_rmse"] < 0.1

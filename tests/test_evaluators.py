@@ -139,6 +139,7 @@ def test_ctrl_c_in_the_middle_of_a_renewal(threads, monkeypatch):
     assert_as_fresh(atoms, COPPER)
 
 
+@pytest.mark.slow
 def test_python_threads_that_share_a_calculator_or_hold_the_gil():
     structures = [copper() for _ in range(12)]
     for k, atoms in enumerate(structures):

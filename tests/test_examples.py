@@ -16,6 +16,7 @@ SHORT = {
 SLOW = {"learn_iodide_water.py"}  # minutes of DFT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted({p.name for p in EXAMPLES.glob("*.py")} - SLOW))
 def test_example(name, request, tmp_path, monkeypatch):
     command = [str(EXAMPLES / name), *SHORT.get(name, [])]

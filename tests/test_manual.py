@@ -70,6 +70,7 @@ def was_printed(line, printed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", RUN)
 def test_the_code_of_a_page(page, request, tmp_path, monkeypatch, capfd):
     text = "".join(code for language, code in PAGES[page] if language != "bash")

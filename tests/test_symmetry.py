@@ -120,6 +120,7 @@ def test_elements_and_isotopes_count():
     assert point_group(methane).symbol == "Cs"
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(["Ih", "Oh", "Td", "D6h", "D5d", "S8"]), st.integers(0, 99), st.floats(0, 0.04)
 )

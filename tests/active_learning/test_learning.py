@@ -75,6 +75,7 @@ def learnt(calculator, start="Cu7", model=None, **options):
     return learning
 
 
+@pytest.mark.slow
 def test_the_icosahedron_is_found_and_confirmed():
     reference = Watched()
     learning = learnt(reference, "Cu13", budget=80, search_steps=None, folder="run")
@@ -123,6 +124,7 @@ def test_failures_are_recorded_and_the_budget_holds(budget):
     assert "no convergence" in " ".join(learning.verdict)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_again_and_again_ends_as_an_unbroken_one():
     def trouble(number, _):
         if number == 8:
@@ -151,6 +153,7 @@ def answer(folder):
         atoms.write(Path(folder, "done", f"{path.stem}.traj"))
 
 
+@pytest.mark.slow
 def test_offline(capsys):
     command, stops = [*LEARN, "--offline", "--out", "run"], 0
     assert main(command) == main(command) == 75 and "run/todo" in capsys.readouterr().err
@@ -199,6 +202,7 @@ def test_the_output_of_another_structure_is_refused(capsys):
     assert len(list(Path("run/todo").iterdir())) == 9
 
 
+@pytest.mark.slow
 def test_ranks_leave_no_trace(mpiexec):
     assert main([*LEARN, "--calculator", "emt", "--out", "one"]) == 0
     command = mpiexec(2, "-m", "ase_pso", *LEARN, "--calculator", "emt", "--out", "two")
@@ -208,6 +212,7 @@ def test_ranks_leave_no_trace(mpiexec):
     assert Path("one/labels.xyz").read_text() == Path("two/labels.xyz").read_text()
 
 
+@pytest.mark.slow
 def test_a_planted_hole_is_found_and_closed():
     """A pit at 1.3 Å, which the first data cannot see, and which a weak prior holds open."""
     values = {"D": 0.35, "alpha": 1.36, "re": 2.6}
@@ -227,18 +232,21 @@ def test_a_planted_hole_is_found_and_closed():
     assert not learning.history[-1]["collapses"]
 
 
+@pytest.mark.slow
 def test_a_form_that_is_the_limit_is_named():
     assert "is the limit" in learnt(EMT(), "Au13", models.morse("Au"), budget=60).verdict[-1]
     exact = models.morse("Cu", D=0.35, alpha=1.36, re=2.6).calculator()
     assert "is the limit" not in learnt(exact, "Cu13", models.morse("Cu"), budget=60).verdict[-1]
 
 
+@pytest.mark.slow
 def test_more_patience_goes_on():
     first = learnt(EMT(), "Cu10", budget=60, patience=1, folder="run").calls
     assert learnt(EMT(), "Cu10", budget=60, patience=1, folder="run").calls == first
     assert learnt(EMT(), "Cu10", budget=60, patience=None, folder="run").calls > first
 
 
+@pytest.mark.slow
 def test_a_periodic_start_is_sampled_by_dynamics():
     with pytest.raises(InputError, match="give a supercell"):
         learnt(EMT(), bulk("Cu"))
@@ -250,6 +258,7 @@ def test_a_periodic_start_is_sampled_by_dynamics():
     assert np.sqrt(np.mean(gap**2)) < 0.05 and not learning.minima
 
 
+@pytest.mark.slow
 def test_rigid_molecules():
     truth = models.published("iodide-water-3site").calculator()
     learning = learnt(truth, "I(H2O)", models.ion_water_3site("I"), budget=50)

@@ -68,6 +68,7 @@ def test_errors_by_type_are_those_of_its_frames(copper):
         assert errors == pytest.approx(evaluate(potential, own))
 
 
+@pytest.mark.slow
 def test_demo(capsys):
     assert main(["demo"]) == 0
     provenance = read_potential("ase-pso-demo/potential.json").provenance
@@ -83,6 +84,7 @@ def test_the_demos_data_agree_with_the_papers(iodide):
     assert evaluate(potential, wells)["total_energy_rmse"] / KCAL < 0.6
 
 
+@pytest.mark.slow
 def test_options_reach_the_model(capsys):
     options = (
         "--model sutton-chen --cutoff 9 --fix epsilon=0.01 --free a --tie n=2*m --integer m "
@@ -187,6 +189,7 @@ def test_an_interrupt_keeps_the_best_so_far(stop):
     assert evaluate(potential, read_references(ARGON))["energy_rmse"] < 0.01
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar_and_no_log():
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 100))

@@ -29,6 +29,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_second_run_is_refused_until_the_first_is_killed(capsys):
     write("Cu.xyz", labelled([crystal(seed=k) for k in range(3)], EMT()))
     command = [sys.executable, "-m", "ase_pso", *HOP, "--steps=100000000"]

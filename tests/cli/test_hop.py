@@ -49,6 +49,7 @@ def test_waters_get_tip4p(capsys):
     assert (best.point_group, best.modes) == ("C3", 15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_search_goes_on_as_if_unbroken(stop):
     hop = ["hop", "Cu24", *COPPER, "--seed", "3", "--max-minima", "20"]
@@ -66,6 +67,7 @@ def test_a_stopped_search_goes_on_as_if_unbroken(stop):
     assert Path("ase-pso-hop/minima.xyz").read_text() == Path("whole/minima.xyz").read_text()
 
 
+@pytest.mark.slow
 def test_only_the_same_command_goes_on(capsys):
     hop, restart = ["hop", "Cu6", *COPPER, "--steps", "5"], Path("ase-pso-hop/restart.json")
     assert main(hop) == main([*hop, "--steps", "9"]) == 0

@@ -86,6 +86,7 @@ def test_the_stress_is_checked_between_strained_cells(frames, factor, cause, cap
     assert cause in messages and bool(cause) == bool(messages)
 
 
+@pytest.mark.slow
 def test_a_fit_says_what_it_read_and_shows_the_unit_asked_for(frames, capsys):
     write("a.xyz", frames)
     assert (

@@ -37,6 +37,7 @@ def test_a_version_1_job_with_its_own_form_fits_and_hops():
     assert "point_group=Ih" in Path("ase-pso-hop/minima.xyz").read_text().splitlines()[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -77,6 +78,7 @@ def test_init_writes_a_job_whose_parameter_lines_change_nothing(name):
     assert main(["init", "--model", name, "alloy.xyz"]) == 2
 
 
+@pytest.mark.slow
 def test_named_sets_and_measured_properties_get_their_rows(capsys):
     Path("job.toml").write_text(
         'model = "gupta"\n[[data]]\nfiles = "cu.xyz"\nname = "hot"\nreference = 2\n'
@@ -89,6 +91,7 @@ def test_named_sets_and_measured_properties_get_their_rows(capsys):
     assert re.search(r"\na +3.6150 +3.61\d\d +Å", shown)
 
 
+@pytest.mark.slow
 def test_a_start_gives_values_and_changes_nothing_else():
     def fitted(*arguments):
         assert main(["fit", *arguments, "--out=.", "--seed=1", "--ensemble=0", "--no-report"]) == 0
@@ -116,6 +119,7 @@ def test_an_entry_of_an_inline_array_has_its_own_line(capsys):
     assert main(["fit", "job.toml"]) == 2 and "line 4: unknown key" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_compare_ranks_by_the_held_out_error(capsys):
     assert (
         main(["compare", "cu.xyz", "--models", "lennard-jones,gupta", "--json", "--seed", "1"]) == 0

@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import ase.io
+import pytest
 from ase.calculators.emt import EMT
 from systems import crystal, labelled
 
@@ -18,6 +19,7 @@ main.main(["fit", "Cu.xyz", "--model", "sutton-chen", "--seed", "1"])
 """
 
 
+@pytest.mark.slow
 def test_a_warm_fit_waits_for_no_library_that_it_does_not_need(tmp_path):
     """Each of these takes longer to import than the fit takes to run."""
     ase.io.write(tmp_path / "Cu.xyz", labelled([crystal(seed=k) for k in range(3)], EMT()))

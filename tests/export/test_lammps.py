@@ -86,6 +86,7 @@ def for_species(name, species):
     return varied(model.with_cutoff(6) if has_none else model, **typical)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2])
 @pytest.mark.parametrize("name", sorted(set(MODELS) - set(REFUSED)))
 def test_every_model_with_one_species_and_two(name, count, agrees):
@@ -107,6 +108,7 @@ def test_every_model_with_one_species_and_two(name, count, agrees):
     assert style == STYLES.get(name, style)
 
 
+@pytest.mark.slow
 def test_sums_cores_and_unlike_cutoffs(agrees):
     silicon = TABLE["stillinger-weber"][0]
     assert "overlay sw table" in agrees(
@@ -160,6 +162,7 @@ def test_further_refusals():
             export_lammps(model, "out")
 
 
+@pytest.mark.slow
 def test_check_passes_and_can_fail(start_lammps, capsys, monkeypatch):
     model = TABLE["gupta"][0]
     name = 'x\nshell touch broken & ${y} """ UNITS: real'
@@ -174,6 +177,7 @@ def test_check_passes_and_can_fail(start_lammps, capsys, monkeypatch):
     assert main(export) == 2 and "does not reproduce the energy" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_one_file_of_several_is_read_with_a_warning():
     export_lammps(models.with_zbl(TABLE["stillinger-weber"][0]), ".")
     with pytest.warns(DataWarning, match="only a part of the potential"):

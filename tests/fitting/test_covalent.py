@@ -36,6 +36,7 @@ def clusters(hidden):
     return labelled(structures, calculator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hidden", [PUBLISHED, PUBLISHED | OTHER | {"costheta0": 0.1}])
 @pytest.mark.parametrize("optimizer", [ParticleSwarm, GeneticAlgorithm])
 def test_recovery_from_the_energies_of_small_clusters(hidden, optimizer):
@@ -50,6 +51,7 @@ def test_recovery_from_the_energies_of_small_clusters(hidden, optimizer):
         )
 
 
+@pytest.mark.slow
 def test_the_published_genetic_algorithm_gains_slowly_and_restarts_exactly(tmp_path):
     objective = Objective(models.stillinger_weber("Si"), clusters(PUBLISHED)[:25])
     options = {"algorithm": "javagenes", "starts": 4, "iterations": 1, "rng": 1, "logfile": None}
@@ -62,6 +64,7 @@ def test_the_published_genetic_algorithm_gains_slowly_and_restarts_exactly(tmp_p
     assert resumed.nsteps == 7 and resumed.run() and resumed.loss == whole.loss
 
 
+@pytest.mark.slow
 def test_silicon_from_dft(public_data):
     training, test = (
         read_references(public_data / f"dft-crystals/Si_{n}.xyz") for n in ("train", "test")
@@ -74,6 +77,7 @@ def test_silicon_from_dft(public_data):
     assert (errors["energy_rmse"], errors["force_rmse"]) == pytest.approx((0.0257, 0.265), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_spline_eam_beats_sutton_chen_on_unseen_frames_and_has_no_hole(copper):
     spline, plain = (
         Objective(build("Cu"), copper) for build in (models.spline_eam, models.sutton_chen)
@@ -90,6 +94,7 @@ def test_a_spline_eam_beats_sutton_chen_on_unseen_frames_and_has_no_hole(copper)
     assert (np.diff(energies) < 0).all()
 
 
+@pytest.mark.slow
 def test_angular_terms_and_flexible_molecules_hop():
     silicon = models.published("stillinger-weber-silicon").calculator()
     # Stillinger and Weber's pentamer is a flat ring, whose angles of 108° cost next to nothing.

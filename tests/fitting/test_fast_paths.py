@@ -44,6 +44,7 @@ def with_tables(objective):
     return exact, tabulated
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("targets", [("energy",), ALL])
 @pytest.mark.parametrize(("repeat", "count"), [((4, 4, 4), 10), ((2, 1, 1), 300)])
 @pytest.mark.parametrize("name", ["sutton-chen alloy", "own embedding"])
@@ -103,6 +104,7 @@ def products():
     return Model(terms, [Parameter(n, v, range=(0.8 * v, 1.2 * v)) for n, v in values.items()])
 
 
+@pytest.mark.slow
 def test_moments_give_what_triplets_do(monkeypatch):
     structures = [diamond("SiC", 4.6, seed) for seed in range(3)]
     structures.append(Atoms("SiC", [[0, 0, 0], [0, 0, 1.9]], cell=[12, 12, 12], pbc=True))

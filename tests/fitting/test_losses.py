@@ -110,6 +110,7 @@ def test_sets_are_averaged_apart_and_weighted():
     assert potential.provenance["set_errors"]["few"] == evaluate(potential, second)
 
 
+@pytest.mark.slow
 def test_thinning_keeps_every_combination_of_elements():
     truth = TABLE["gupta"][0].potential()
     kinds = ["Cu", "Ag"] * 75 + ["Cu", "CuAg"]
@@ -162,6 +163,7 @@ def test_priors_penalties_and_functions_add_their_squares():
         assert fitted(objective).loss == pytest.approx(best.fun, 1e-4)
 
 
+@pytest.mark.slow
 def test_measured_properties_pull_a_fit_to_them():
     data = labelled([crystal(seed=k) for k in range(6)], EMT(), ("energy", "forces"))
     measured = Measured("Cu", "fcc", a=3.615, cohesive_energy=3.49, c11=176, c12=125, c44=82)

@@ -33,6 +33,7 @@ def start(objective):
 KINDS = ["morse", "own embedding", "two ghosts", "stillinger-weber", "own angles", "polarizable"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "targets"),
     [(name, ALL) for name in TABLE] + [(name, ("energy",)) for name in KINDS],

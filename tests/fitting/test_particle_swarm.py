@@ -128,6 +128,7 @@ def test_a_seed_repeats_a_run_on_any_threads_and_a_drawn_one_is_recorded(metal):
     assert run(2, first.provenance["seed"]).to_json() == first.to_json()
 
 
+@pytest.mark.slow
 def test_fixed_tied_and_integer_parameters(metal):
     tied = fitted(models.sutton_chen("Cu", epsilon=0.0124, n="1.5*m"), metal).potential.values
     assert tied == pytest.approx(TRUTH) and tied["epsilon"] == 0.0124

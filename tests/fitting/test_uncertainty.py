@@ -43,6 +43,7 @@ def noisy(clean, rng):
     return frames
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_the_truth():
     structures = [crystal(a=3.45 + 0.01 * seed, seed=seed) for seed in range(30)]
     clean, rng = labelled(structures, MORSE.calculator(), BOTH, shift=-3), np.random.default_rng(0)
@@ -56,6 +57,7 @@ def test_the_intervals_cover_the_truth():
     assert all(180 <= count <= 198 for count in hits.values()), hits
 
 
+@pytest.mark.slow
 def test_the_ensemble_scatters_as_repeated_experiments_do(tmp_path):
     structures = [crystal(a=3.4 + 0.01 * seed, seed=seed) for seed in range(40)]
     clean, rng = labelled(structures, METAL.calculator(), BOTH), np.random.default_rng(1)
@@ -137,6 +139,7 @@ def test_a_fit_prefers_a_wall():
         assert fitted(model, holed).potential.values["H"] == pytest.approx(-0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ase_pso.FitWarning")
 @pytest.mark.parametrize(
     "model", [models.ion_water("I"), models.ion_water_3site("I")], ids=["4", "3"]

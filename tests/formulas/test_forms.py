@@ -91,6 +91,7 @@ def compile_in_new_process(cache):
     return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
 
 
+@pytest.mark.slow
 def test_a_form_is_vectorised_and_compiled_only_once(tmp_path):
     cold, warm = compile_in_new_process(tmp_path), compile_in_new_process(tmp_path)
     assert "Compiling" in cold.stderr and cold.stdout.startswith("True")
@@ -98,6 +99,7 @@ def test_a_form_is_vectorised_and_compiled_only_once(tmp_path):
     assert warm.stderr == "" and warm.stdout.split() == ["False"]
 
 
+@pytest.mark.slow
 def test_an_unwritable_cache_costs_only_time(tmp_path):
     (tmp_path / "file").touch()
     assert "ASE_PSO_CACHE" in compile_in_new_process(tmp_path / "file" / "cache").stderr

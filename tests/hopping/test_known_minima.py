@@ -59,6 +59,7 @@ def test_lj13():
     assert [described(best)] == close((-44.32680142, "Ih", 120, 158.246449))
 
 
+@pytest.mark.slow
 def test_the_two_funnels_of_lj38():
     minima = searched(reduced_lj(38), 0, 6000).minima[:2]
     assert list(map(described, minima)) == close(
@@ -68,6 +69,7 @@ def test_the_two_funnels_of_lj38():
     assert crossings(minima, rigid_rotor=True) == [pytest.approx((0.179652, "Oh", "C5v"), abs=1e-6)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "energy", "steps"), [(38, -173.928427, 10_000), (55, -279.24847, 2000)]
 )
@@ -119,6 +121,7 @@ def test_equal_energies_stay_distinct_and_mirror_images_do_not():
     assert sorted(m.point_group for m in seven if abs(m.energy + 15) < 1e-9) == ["C2", "C3v", "C3v"]
 
 
+@pytest.mark.slow
 def test_500_atoms():
     search = searched(reduced_lj(500), 0.1 / units.kB, 8)
     atoms = search.atoms

@@ -154,6 +154,7 @@ def test_a_bad_start_is_never_reported(positions):
     assert [(m.energy, m.point_group) for m in search.minima] == [(pytest.approx(-6), "Td")]
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_and_the_best_are_kept():
     search = searched(reduced_lj(30), 2000, 1000, max_minima=10)
     tracemalloc.start()

@@ -38,6 +38,7 @@ class Outside(Calculator):
         self.results = {name: self.inner.get_property(name, atoms) for name in ("energy", "forces")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in TABLE if "polarizable" not in name])
 def test_the_compiled_hessian_of_every_model(name):
     """Second differences of the calculator's energy along random paths of the rigid bodies."""
@@ -160,6 +161,7 @@ def test_a_sum_of_potentials_is_the_sum_of_their_energies():
         assert (parts[0] + parts[1]).calculator().get_forces(atoms) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000))
 def test_a_minimum_ignores_orientation_order_and_handedness(seed):
     rng = np.random.default_rng(seed)

@@ -64,6 +64,7 @@ def warm(template):
     return shutil.copytree(copy, cache)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("pattern", "kept"), [("*.nbi", 0), ("*.nbc", 500), ("*.py", 200)])
 def test_a_damaged_file_is_made_anew(pattern, kept, warm):
     paths = list(warm.rglob(pattern))
@@ -78,6 +79,7 @@ def test_a_warm_cache_serves_even_if_it_is_read_only(warm):
     assert notices(warm, READ_ONLY) == ""
 
 
+@pytest.mark.slow
 def test_a_full_quota(tmp_path):
     assert "cannot be saved" in notices(tmp_path, FULL)
 

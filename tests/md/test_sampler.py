@@ -80,6 +80,7 @@ def test_without_friction_the_energy_stays(name):
     assert np.ptp(totals) < 0.003 * dynamics.kinetic_energy
 
 
+@pytest.mark.slow
 def test_pressure_and_g_of_r_are_lammpss(start_lammps):
     atoms = liquid_box("Ar256", 1.35)
     (ours,) = sample_states(argon(), State(atoms, 120, r_max=8), 40_000, rng=1)
@@ -117,6 +118,7 @@ def test_pressure_and_g_of_r_are_lammpss(start_lammps):
     assert ours.rdf["Ar-Ar"].value == pytest.approx(g, abs=0.035)
 
 
+@pytest.mark.slow
 def test_rigid_molecules_have_their_exact_pressure():
     """Two dumbbells in a box: their configurational integral is done by plain Monte Carlo."""
     terms = [Molecule("F", "H", 1), Pair(("F", "F"), "0.3*exp(-r**2/4)", 3.0)]
@@ -181,6 +183,7 @@ def test_derivatives_are_those_of_reweighted_averages(name, parameters):
         assert curves == pytest.approx(expected[:-1], abs=1e-3 * abs(expected[:-1]).max())
 
 
+@pytest.mark.slow
 def test_derivatives_are_those_between_independent_runs():
     states = [State(liquid_box("Ar108", 1.1), 200, r_max=6)] * 2
     middle = sample_states(argon(), states, 30_000, derivatives=["sigma"], rng=0)

@@ -257,6 +257,7 @@ def test_lammpss_own_files(lammps, name, style, atoms):
     same_as_lammps(read_potential("stored.json"), theirs, atoms)
 
 
+@pytest.mark.slow
 def test_a_lammps_file_is_evaluated_searched_with_and_fitted_from(lammps, public_data, capsys):
     data, table = str(public_data / "dft-crystals/Cu.xyz"), str(shipped("CuNi.eam.alloy"))
     assert main(["evaluate", table, data, "--json"]) == 0

@@ -27,6 +27,7 @@ def test_published_iodide_sets(name, rmse, iodide):
     assert errors["total_energy_rmse"] / KCAL == pytest.approx(rmse, abs=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize(
     ("model", "limit"), [(models.ion_water, 0.17), (models.ion_water_3site, 1.345)]

@@ -42,6 +42,7 @@ def test_stillinger_weber_silicon():
     )
 
 
+@pytest.mark.slow
 def test_sutton_chen_copper():
     """They fitted 3.61 Å and 3.50 eV with no cutoff, and give the moduli in eV/Å³."""
     found = validate(models.sutton_chen("Cu", cutoff=Cutoff(18, width=4), **SUTTON_CHEN))
@@ -84,6 +85,7 @@ def test_an_hcp_crystal_is_ases():
     assert found.values["Mg.c33"] > found.values["Mg.c13"] > 0
 
 
+@pytest.mark.slow
 def test_a_salt_is_rock_salt():
     repulsion = [
         Pair(("Cl", "Na"), "1200*exp(-r/0.317)", 9),
@@ -140,6 +142,7 @@ def test_what_is_unstable_has_no_number():
     assert of(repulsive, "Cu", "a") == of(repulsive, "Cu2", "binding_energy") == ["not bound"]
 
 
+@pytest.mark.slow
 def test_the_liquid_and_the_melting_of_argon():
     """At ρ = 0.8442 and kT = 0.728 ε the liquid has D = 0.033, in units of σ·√(ε/m)."""
     a, unit = 3.4 * (4 / 0.8442) ** (1 / 3), 3.4 * np.sqrt(0.0103 / 39.948) * 98.2269
@@ -184,6 +187,7 @@ def test_a_run_that_never_melts():
     assert [row.value for row in found.rows] == ["never melts"] * 2
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert (

@@ -410,6 +410,7 @@ def test_a_files_own_elements_and_zero_weights_count():
     assert set(read_references("a.xyz")[0].calc.results) == {"energy", "stress"}
 
 
+@pytest.mark.slow
 def test_an_isolated_atom_fixes_the_offset():
     frames = labelled([Atoms("Cu"), *(crystal(seed=k) for k in range(3))], EMT())
     potential = Objective(models.morse("Cu"), frames).potential({"D": 0.3, "alpha": 1.4, "re": 2.8})

@@ -104,6 +104,7 @@ def test_a_result_that_cannot_be_trusted_is_refused(spoil, cause):
         as_references(atoms)
 
 
+@pytest.mark.slow
 def test_tblite_serves_a_fit_a_search_and_a_validation():
     frames = [Atoms("Si2", [(0, 0, 0), (0, 0, r)]) for r in np.linspace(2, 2.6, 6)]
     for atoms in frames:
@@ -122,6 +123,7 @@ def test_tblite_serves_a_fit_a_search_and_a_validation():
     assert binding.other == pytest.approx(0.2, abs=0.05)  # the dimer has 5 kcal/mol
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_tblite_and_its_options(capsys):
     command = ["hop", "Au4", "--temperature=300", "--steps=2", "--seed=1", "--calculator=tblite"]
     assert main([*command, "--calculator-option", "method=GFN1-xTB"]) == 0
@@ -199,6 +201,7 @@ def on_two_ranks(mpiexec, program, *arguments):
     assert {path.name for path in Path("work").iterdir()} == {"rank-0", "rank-1"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", PROGRAMS)
 def test_each_rank_of_learn_stores_its_own_labels(program, mpiexec):
     boxed(pbc=False).write("start.xyz")
@@ -211,6 +214,7 @@ def test_each_rank_of_learn_stores_its_own_labels(program, mpiexec):
         assert row.energy == pytest.approx(mock_programs.morse(row.positions)[0], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", PROGRAMS)
 def test_each_rank_of_hop_gets_its_own_forces(program, mpiexec):
     boxed(pbc=False).write("start.xyz")

@@ -43,6 +43,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_hidden_fluid_is_recovered_within_the_noise():
     points = [(BOX, 120), (liquid_box("Ar64", 0.9), 200)]
     truth = sample_states(argon(), [State(*point) for point in points], 60_000, rng=0)
@@ -105,6 +106,7 @@ def test_a_bad_step_keeps_the_last_good_potential(trouble, monkeypatch):
     assert run.errors().merit < run.errors(before=True).merit
 
 
+@pytest.mark.slow
 def test_force_matching_holds_what_the_pressure_leaves_open():
     structures = [sample_states(argon(), State(BOX, 120), 200, rng=k)[0].atoms for k in range(3)]
     frames = labelled(structures, argon().calculator(), ("energy", "forces"), shift=-2)
@@ -117,6 +119,7 @@ def test_force_matching_holds_what_the_pressure_leaves_open():
     assert run.potential.values == pytest.approx({"epsilon": 0.0103, "sigma": 3.4}, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_command_on_ranks_and_in_pieces(mpiexec, capsys):
     argon(0.011, 3.35).potential().write("start.json")
     shutil.copy(SAMPLES / "refinement-job-v1.toml", "job.toml")
@@ -153,6 +156,7 @@ def test_version_1_of_a_restart_still_opens():
     assert run.history[:1] == stored and len(run.history) == 2
 
 
+@pytest.mark.slow
 def test_a_trajectory_gives_its_pressure_and_names_a_broken_molecule():
     potential = models.published("polarizable-hf-exp6-3n")
     frames = labelled([hydrogen_fluoride()] * 3, potential.calculator(), ("stress",))

@@ -78,6 +78,7 @@ def shown(tmp_path):
     return look
 
 
+@pytest.mark.slow
 def test_a_fit(shown):
     frames = read_references(SAMPLES / "argon.xyz")
     frames[1].calc.results["energy"] += 0.3
@@ -94,6 +95,7 @@ def test_a_fit(shown):
     assert read("ase-pso-fit/worst.xyz", 0).positions == pytest.approx(frames[1].positions)
 
 
+@pytest.mark.slow
 def test_a_validation_and_a_search(shown):
     hole = models.buckingham("Ar", A=300, b=0.3, C=60, cutoff=8)
     write_report(validate(Potential(NAME, hole.terms, hole.parameters)), "v.html")
@@ -104,6 +106,7 @@ def test_a_validation_and_a_search(shown):
     assert pictures == 1 and "is a D5h structure" in text and "Sutherland-Cash" in text
 
 
+@pytest.mark.slow
 def test_the_angles_that_a_picture_shows():
     silicon = models.published("stillinger-weber-silicon")
     frames = as_references(labelled([bulk("Si").repeat(2)], silicon.calculator()))

@@ -42,6 +42,7 @@ def test_steps_that_are_broken_off_leave_no_trace(name, monkeypatch):
     assert runs.ended(last, steps) == whole  # the same object goes on just as well
 
 
+@pytest.mark.slow
 def test_a_chain_of_jobs_ends_as_one(capsys):
     fit, calls = [*FIT, "--folds", "2", "--starts", "2", "--iterations", "2"], 0
     while (status := main([*fit, "--resume", "--time-limit", "0"])) == 75:
@@ -53,6 +54,7 @@ def test_a_chain_of_jobs_ends_as_one(capsys):
     assert Path("whole/potential.json").read_text() == chained
 
 
+@pytest.mark.slow
 def test_the_checkpoint_of_another_run_is_refused_or_kept(capsys):
     assert main([*FIT, "--time-limit", "0"]) == 75
     stored = Path("ase-pso-fit/fit-restart.json").read_text()
@@ -73,6 +75,7 @@ def test_the_checkpoint_of_another_run_is_refused_or_kept(capsys):
     assert "restart.json: written for another number of walkers" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_sigterm_stores_the_last_step_of_a_script():
     code = f"""
 import os, signal
@@ -95,6 +98,7 @@ def test_a_run_gives_the_signals_back():
     assert [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)] == before
 
 
+@pytest.mark.slow
 def test_a_full_disk_keeps_the_last_checkpoint():
     """A limit on the size of files makes the real writes fail half-way, as a full disk does."""
     pytest.importorskip("resource")

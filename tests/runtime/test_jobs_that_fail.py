@@ -39,6 +39,7 @@ def script(mpiexec):
     return lambda ranks, code: run(mpiexec(ranks, "-c", SCRIPT + textwrap.dedent(code)))
 
 
+@pytest.mark.slow
 def test_commands_print_and_write_once(mpiexec, tmp_path):
     job = run(mpiexec(2, "-m", "ase_pso", *FIT, "--folds", "2", "--spread", "frames"))
     assert job.returncode == 0 and job.stdout.count("Wrote") == job.stdout.count("Fitting") == 1
@@ -52,6 +53,7 @@ def test_commands_print_and_write_once(mpiexec, tmp_path):
     assert texts[0] == texts[1]
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_change(script, tmp_path):
     job = script(
         2,
@@ -71,6 +73,7 @@ def test_a_script_needs_no_change(script, tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"Ar.json", "fit.traj", "hops.traj"}
 
 
+@pytest.mark.slow
 def test_each_communicator_has_a_fit_of_its_own(script):
     job = script(
         3,
@@ -88,6 +91,7 @@ def test_each_communicator_has_a_fit_of_its_own(script):
     assert [read_potential(f"{k}.json").provenance["seed"] for k in (0, 1)] == [0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "message"),
     [
@@ -116,6 +120,7 @@ def test_a_failure_ends_the_job_with_one_message(script, code, message):
     assert job.returncode and job.stderr.count("Traceback") == 1 and message in job.stderr
 
 
+@pytest.mark.slow
 def test_bad_input_on_one_rank_or_on_all(mpiexec, tmp_path):
     job = run(mpiexec(3, "-m", "ase_pso", "fit", "lost.xyz", "--model", "morse"))
     assert job.returncode == 2 and job.stderr.count("\n") == 1 and "lost.xyz" in job.stderr
@@ -148,6 +153,7 @@ def test_under_the_launcher_of_another_mpi(mpiexec, tmp_path, variables):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_ranks_compile_into_one_cold_cache(mpiexec, tmp_path):
     code = """
 from ase_pso import Objective, models, read_references

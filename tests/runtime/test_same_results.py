@@ -17,6 +17,7 @@ def results(command, task, path, ranks, threads):
     return [pickle.loads(path.with_suffix(f".{rank}").read_bytes()) for rank in range(ranks)]
 
 
+@pytest.mark.slow
 def test_ranks_and_threads_leave_no_trace(mpiexec, tmp_path):
     (alone,) = results([sys.executable, runs.__file__], "all", tmp_path / "alone", 1, 1)
     (threaded,) = results(mpiexec(1, runs.__file__), "main", tmp_path / "threads", 1, 2)
@@ -38,6 +39,7 @@ def test_ranks_and_threads_leave_no_trace(mpiexec, tmp_path):
                 assert sum(share > 0 for share in shares) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.parametrize("name", ["swarm", "walkers"])
 def test_twenty_kills(name, tmp_path):
@@ -47,6 +49,7 @@ def test_twenty_kills(name, tmp_path):
     assert not list(tmp_path.glob(".restart*"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("name", "stops"), [("swarm", (2, 3)), ("walkers", (100, 200))])
 def test_a_killed_job_goes_on_with_other_ranks(name, stops, mpiexec, tmp_path):

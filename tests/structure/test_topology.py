@@ -97,6 +97,7 @@ def test_water_beside_an_oxide_by_hand():
     assert Model(terms, []).calculator().get_potential_energy(atoms) == pytest.approx(6.15)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6))
 def test_a_mixture_in_any_order_and_across_the_cell(seed):
     atoms, calculator = mixture(), mixture_model().calculator()
