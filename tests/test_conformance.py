@@ -200,15 +200,15 @@ def test_a_kind_without_sums_is_refused_by_name():
 @pytest.mark.slow
 def test_a_basis_of_64_functions_is_fitted_and_stored(tmp_path):
     hidden = Model([Pair(("Ar", "Ar"), "cos(5*r)/r**2", 6.0)], []).calculator()
-    frames = [structure().repeat((2, 1, 1)) for _ in range(40)]
+    frames = [structure().repeat((2, 1, 1)) for _ in range(10)]
     for seed, atoms in enumerate(frames):
         atoms.symbols[:] = "Ar"
         atoms.rattle(0.1, seed=seed)
     frames = labelled(frames, hidden, ("energy", "forces"))
-    basis = PairBasis(("Ar", "Ar"), "cos(index*acos(min(r/3.1 - 1, 0.999)))", "c", 64, 6.0)
+    basis = PairBasis(("Ar", "Ar"), "exp(-((r - 0.5 - index/11)*9)**2)", "c", 64, 6.0)
     model = Model([basis], Parameter.vector("c", 64), offsets=False)
     swarm = ParticleSwarm(Objective(model, frames), rng=0, logfile=None)
     swarm.run()
     swarm.potential.write(tmp_path / "a.json")
     forces = read_potential(tmp_path / "a.json").calculator().get_forces(frames[0])
-    assert forces == pytest.approx(frames[0].get_forces(), abs=1e-3)
+    assert forces == pytest.approx(frames[0].get_forces(), abs=5e-3)

@@ -84,7 +84,7 @@ def test_the_base_class_has_nothing_to_run(page):
 
 def test_the_new_kind_of_term_is_guptas_everywhere(page, tmp_path):
     potential = read_potential(page.folder / "second-moment.json")
-    assert potential.provenance["training_errors"]["force_rmse"] < 0.05
+    assert page.fit.loss < page.swarm.loss / 2  # EMT is no pair potential
     by_hand = Model(
         [
             Pair(("Cu", "Cu"), page.term.repulsion, 6.0),
