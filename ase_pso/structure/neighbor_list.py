@@ -131,15 +131,16 @@ class NeighborList:
             owner_n = topology.owners
             apart = (owner_n[pairs.i_p] != owner_n[pairs.j_p]) | pairs.shift_p3.any(axis=1)
             pairs = pairs.take(np.flatnonzero(apart))
-        i_b, j_b = topology.bonds.T
-        bonds = PairList(i_b, j_b, np.zeros((len(i_b), 3), dtype=np.int32))
         self.groups: dict[Group, PairList] = {}
         for group, radius in radii.items():
             is_first, is_second = (topology.has(label.lstrip(BONDED)) for label in group)
             if group in bonded:
                 # A bond between like atoms is listed from both ends; any other from its centre.
                 is_alike = group[1] == BONDED + group[0]
-                chosen = bonds.take(np.flatnonzero(is_first[i_b] & is_second[j_b]))
+                i_b, j_b = topology.bonds.T
+                is_meant = is_first[i_b] & is_second[j_b]
+                no_shift = np.zeros((is_meant.sum(), 3), dtype=np.int32)
+                chosen = PairList(i_b[is_meant], j_b[is_meant], no_shift)
                 self.groups[group] = chosen.between(is_first, is_second) if is_alike else chosen
                 continue
             chosen = pairs.between(is_first, is_second, once=group[0] == group[1])

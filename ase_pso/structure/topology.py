@@ -145,7 +145,9 @@ class Topology:
     def has(self, label: str) -> np.ndarray:
         """Tell for each atom whether it has this type, or is the centre of this virtual site."""
         if label in self.virtual_sites:
-            return np.isin(np.arange(len(self.numbers)), self.virtual_sites[label][:, 0])
+            is_centre = np.zeros(len(self.numbers), dtype=bool)
+            is_centre[self.virtual_sites[label][:, 0]] = True
+            return is_centre
         if self._type_n is None:
             return np.asarray(self.numbers == atomic_numbers.get(label, -1))
         return np.asarray(self._type_n == label)

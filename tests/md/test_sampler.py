@@ -206,10 +206,10 @@ def test_failures_are_named():
     box = liquid_box("Ar64", 1.4)
     hole = Model([Pair(("Ar", "Ar"), "A*exp(-3*r) - 60/r**6", 7)], [Parameter("A", 420)])
     with pytest.raises(InputError, match=r"900 K, 1.4 g/cm³: .*collapses at short range: a Ar–Ar"):
-        sample_states(hole, State(box, 900), 2000)
+        sample_states(hole, State(box, 900), 2000, rng=0)
     with pytest.raises(InputError, match=r"blew up .* 400 fs"):
-        sample_states(argon(), State(box, 300, timestep_fs=400), 2000)
+        sample_states(argon(), State(box, 300, timestep_fs=400), 2000, rng=0)
     soft = models.polarizable_hf(shielded=False, sphere=True, A_F_H=0.0)
     soft = soft.starting_from(models.published("polarizable-hf-exp6-3n"))
     with pytest.raises(InputError, match=r"charge solve diverges|collapses"):
-        sample_states(soft, State(liquid_box("(HF)16", 2.0), 500), 2000)
+        sample_states(soft, State(liquid_box("(HF)16", 2.0), 500), 2000, rng=0)

@@ -8,7 +8,7 @@ import operator
 import threading
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -138,7 +138,11 @@ def _names(node: ast.expr) -> list[str]:
 def _parse(source: object) -> ast.expr:
     if isinstance(source, bool) or not isinstance(source, str | int | float):
         raise InputError(f"a formula must be text, not {source!r:.40}")
-    text = " ".join(str(source).split())
+    return _parse_text(" ".join(str(source).split()))
+
+
+@lru_cache(maxsize=1024)  # a tree is never changed, so formulas may share one
+def _parse_text(text: str) -> ast.expr:
     shown = repr(text if len(text) <= 70 else text[:67] + "...")
     try:
         if len(text) > MAX_LENGTH:
