@@ -85,7 +85,7 @@ class Definition(Sums):
         self.energy += self._value(energy) * np.sum(self._symbol_n == energy.labels[0])
 
     def pairs(self, energy: Function) -> None:
-        twice = energy.labels[0] == energy.labels[1]
+        twice = energy.labels[0] == energy.labels[1].lstrip(BONDED)
         self.energy += sum(self._radial(energy, i) for i in self._centres(energy)) / (1 + twice)
 
     def embedding(self, energy: Function, densities: Sequence[Function]) -> None:

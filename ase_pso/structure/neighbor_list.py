@@ -135,13 +135,10 @@ class NeighborList:
         for group, radius in radii.items():
             is_first, is_second = (topology.has(label.lstrip(BONDED)) for label in group)
             if group in bonded:
-                # A bond between like atoms is listed from both ends; any other from its centre.
-                is_alike = group[1] == BONDED + group[0]
                 i_b, j_b = topology.bonds.T
                 is_meant = is_first[i_b] & is_second[j_b]
                 no_shift = np.zeros((is_meant.sum(), 3), dtype=np.int32)
-                chosen = PairList(i_b[is_meant], j_b[is_meant], no_shift)
-                self.groups[group] = chosen.between(is_first, is_second) if is_alike else chosen
+                self.groups[group] = PairList(i_b[is_meant], j_b[is_meant], no_shift)
                 continue
             chosen = pairs.between(is_first, is_second, once=group[0] == group[1])
             if radius < longest:

@@ -30,6 +30,7 @@ from ase_pso import (
     validate,
     write_report,
 )
+from ase_pso.calculators.definition import Definition
 from ase_pso.cli.main import main
 
 WATER, NITROGEN = Molecule("O", "H", 2), Molecule("N", "N", 1)
@@ -103,6 +104,12 @@ def test_a_mixture_in_any_order_and_across_the_cell(seed):
     atoms, calculator = mixture(), mixture_model().calculator()
     other, order = scrambled(atoms, seed)
     assert calculator.get_forces(other) == pytest.approx(calculator.get_forces(atoms)[order])
+
+
+def test_a_mixture_is_what_its_definition_says():
+    atoms, potential = mixture(), mixture_model().potential()
+    expected = Definition(potential.terms, potential.values, atoms).energy
+    assert potential.calculator().get_potential_energy(atoms) == pytest.approx(expected)
 
 
 def test_a_change_of_types_is_noticed():

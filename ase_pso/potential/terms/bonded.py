@@ -37,10 +37,7 @@ class Bond(Term):
     def add_to(self, sums: Sums) -> None:
         centre, ligand = self.species
         title, labels = f"{centre}–{ligand} bond", (centre, BONDED + ligand)
-        formula = Formula(self.formula)
-        if centre == ligand:  # the bond is then listed from both of its ends
-            formula = Formula("phi/2").substitute({"phi": formula})
-        sums.pairs(Function(title, formula, ("r",), labels, is_energy=True))
+        sums.pairs(Function(title, Formula(self.formula), ("r",), labels, is_energy=True))
 
     def renamed(self, parameters: Mapping[str, str], sites: Mapping[str, str]) -> "Bond":
         return Bond(self.species, rewritten(self.formula, parameters))
