@@ -11,6 +11,7 @@ import gzip
 import json
 import lzma
 import os
+import re
 import signal
 import threading
 import time
@@ -54,6 +55,11 @@ def _unpacked_bytes(path: PathLike, most: int | None) -> bytes:
     if len(raw) >= limit:
         raise OSError(0, f"it unpacks to over {limit // 10**6} MB; unpack it first")
     return bytes(raw)
+
+
+def unpacked_name(name: str) -> str:
+    """Return the name of a file without an ending such as .gz."""
+    return re.sub(r"(?i)\.(gz|bz2|xz)$", "", name)
 
 
 def read_bytes(path: PathLike, *, most: int | None = None, named: bool = True) -> bytes:

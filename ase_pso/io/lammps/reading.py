@@ -8,7 +8,7 @@ from operator import add
 from pathlib import Path
 
 from ase_pso.errors import DataWarning, InputError, located, unknown
-from ase_pso.io.files import PathLike, read_text
+from ase_pso.io.files import PathLike, read_text, unpacked_name
 from ase_pso.io.lammps import angular, eam
 from ase_pso.io.lammps.labels import Species, chosen_labels
 from ase_pso.io.lammps.pair_tables import read_pair_tables, sections_of, tabulated_pairs
@@ -32,7 +32,7 @@ STYLES: dict[str, tuple[str, Callable[[str, Species], Model]]] = {
 
 def read_lammps_potential(path: PathLike, species: Species) -> Potential | None:
     """Return the potential for some or all elements; None if the name is of no such file."""
-    name = re.sub(r"\.(gz|bz2|xz)$", "", Path(path).name.lower())
+    name = unpacked_name(Path(path).name.lower())
     style = next((s for s, (end, _) in STYLES.items() if re.search(rf"\.({end})$", name)), None)
     if style is None and not name.endswith(".lmp"):
         return None

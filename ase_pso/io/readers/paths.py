@@ -7,12 +7,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ase_pso.errors import InputError
-from ase_pso.io.files import PathLike, read_bytes, read_text
+from ase_pso.io.files import PathLike, read_bytes, read_text, unpacked_name
 from ase_pso.io.readers.archives import is_md17
 from ase_pso.io.readers.outputs import cp2k
 from ase_pso.io.readers.outputs.programs import program_of
 
-_PACKED = re.compile(r"\.(gz|bz2|xz)$", re.I)
 _SLICE = re.compile(r"(.+)@(-?\d{1,12}|(?:-?\d{0,12})?:(?:-?\d{1,12})?(?::(?:-?\d{1,12})?)?)")
 _BY_SUFFIX = {".xyz": "xyz", ".extxyz": "xyz", ".traj": "ase", ".db": "ase"}
 _BY_SUFFIX |= dict.fromkeys((".csv", ".tsv"), "table") | {".npz": "npz"}
@@ -33,7 +32,7 @@ _REPEATS["ml_ab"] = {"ml_abn", *_REPEATS["ml_abn"]}
 
 
 def suffix_of(path: PathLike) -> str:
-    return Path(_PACKED.sub("", os.fspath(path))).suffix.lower()
+    return Path(unpacked_name(os.fspath(path))).suffix.lower()
 
 
 def format_of(path: str) -> str | None:
@@ -116,7 +115,7 @@ def _within(folder: str) -> Iterator[str]:
     names = sorted((name for name in os.listdir(folder) if name[0] != "."), key=_natural)
     paths = [os.path.join(folder, name) for name in names]
     formats = {path: format_of(path) for path in paths if os.path.isfile(path)}
-    plain = [_PACKED.sub("", name).lower() for name in names]
+    plain = [unpacked_name(name).lower() for name in names]
     readable = {name for path, name in zip(paths, plain, strict=True) if formats.get(path)}
     for path, name in zip(paths, plain, strict=True):
         if os.path.isdir(path) and not os.path.islink(path):
