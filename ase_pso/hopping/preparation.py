@@ -104,9 +104,7 @@ def _require_terms(terms: Terms, topology: Topology) -> None:
         if count := len(topology.members[molecule.formula]):
             counts[molecule.formula], labels[molecule.formula] = count, molecule.labels()
     for a, b in combinations_with_replacement(sorted(counts), 2):
-        ends = (labels[a], labels[b]), (labels[b], labels[a])
-        joined = any(x in first and y in second for x, y in terms.reach for first, second in ends)
-        if not joined and (a != b or counts[a] > 1):
+        if not terms.acts_between(labels[a], labels[b]) and (a != b or counts[a] > 1):
             hint = "; add one, as in potential + models.tip4p()" if a == b == "OH2" else ""
             raise InputError(f"the potential has no term between {a} and {b}{hint}")
 

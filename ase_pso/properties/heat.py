@@ -18,7 +18,7 @@ from ase_pso.md.samples import averaged
 from ase_pso.md.state import State, density_of
 from ase_pso.potential.potential import Potential
 from ase_pso.properties.crystals import Crystal
-from ase_pso.properties.parts import interact, parts_in
+from ase_pso.properties.parts import parts_in
 from ase_pso.properties.results import Curve, Finding, Results, Row
 from ase_pso.units import GPA
 
@@ -61,7 +61,7 @@ def fluid_start(potential: Potential) -> tuple[Atoms, float] | None:
     monomers = [monomer for monomer in parts_in(potential.terms) if monomer.formula]
     if not monomers:
         return None
-    many = [monomer for monomer in monomers if interact(potential.terms, monomer, monomer)]
+    many = [m for m in monomers if potential.terms.acts_between(m.labels, m.labels)]
     formula = "".join(
         f"{monomer.formula}{32 // len(many) if monomer in many else 1}" for monomer in monomers
     )

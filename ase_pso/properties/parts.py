@@ -61,12 +61,7 @@ def parts_in(terms: Terms) -> list[Part]:
     return singles + molecules
 
 
-def interact(terms: Terms, first: Part, second: Part) -> bool:
-    ends = ((first.labels, second.labels), (second.labels, first.labels))
-    return any(x in a and y in b for x, y in terms.reach for a, b in ends)
-
-
 def interacting_pairs(terms: Terms) -> Iterator[tuple[Part, Part]]:
     for first, second in combinations_with_replacement(parts_in(terms), 2):
-        if interact(terms, first, second):
+        if terms.acts_between(first.labels, second.labels):
             yield first, second

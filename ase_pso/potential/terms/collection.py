@@ -168,9 +168,13 @@ class Terms:
         """Return the element of an atom type, or of the centre that a virtual site hangs on."""
         return self.hosts[label].centre if label in self.hosts else self.types[label.lstrip(BONDED)]
 
+    def acts_between(self, first: Collection[str], second: Collection[str]) -> bool:
+        """Tell whether any term acts between one of the first labels and one of the second."""
+        return any(group_of((a, b)) in self.reach for a in first for b in second)
+
     def joins(self, molecule: Molecule) -> bool:
         """Tell whether any term acts between two such molecules."""
-        return any(set(group) <= molecule.labels() for group in self.reach)
+        return self.acts_between(molecule.labels(), molecule.labels())
 
     def bends(self, molecule: Molecule) -> bool:
         """Tell whether any term acts within such a molecule."""
