@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from ase_pso.potential.potential import Potential
     from ase_pso.potential.terms import (
         Angle,
+        AngularEmbedding,
         AtomType,
         Bond,
         BondOrder,
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
         Cutoff,
         Embedding,
         Molecule,
+        Multipole,
         OneBody,
         Pair,
         PairBasis,
@@ -58,6 +60,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ActiveLearning",
     "Angle",
+    "AngularEmbedding",
     "AtomType",
     "Bond",
     "BondOrder",
@@ -76,6 +79,7 @@ __all__ = [
     "Minimum",
     "Model",
     "Molecule",
+    "Multipole",
     "Objective",
     "OneBody",
     "Optimizer",
@@ -147,6 +151,7 @@ _HOMES = {
     "structure.symmetry": ("PointGroup", "point_group"),
     "potential.terms": (
         "Angle",
+        "AngularEmbedding",
         "AtomType",
         "PairBasis",
         "Bond",
@@ -155,6 +160,7 @@ _HOMES = {
         "Cutoff",
         "Embedding",
         "Molecule",
+        "Multipole",
         "OneBody",
         "Pair",
         "ThreeBody",

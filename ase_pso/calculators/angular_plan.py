@@ -1,4 +1,4 @@
-"""The evaluation plan of three-body, angle and bond-order terms for ``kernels.forces.angular``."""
+"""The evaluation plan of the sums over triplets, for ``kernels.forces.angular``."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 
 from ase_pso.arrays import Ints
 from ase_pso.kernels.forces.angular import (
+    ALONE,
     BOND,
     CLEAR,
     TRIPLET_ROW,
@@ -36,43 +37,51 @@ def plan_for(
 ) -> tuple[Plan, list[Function]]:
     """Return the plan for some angular sums, and the function of each pass.
 
-    Each sum is its energy, with the functions that add up to ζ if it is a bond order.
+    Each sum is its energy, with the functions that add up to ζ if it is a bond order, or to
+    the density if it is an angular embedding.
     ``bind`` compiles a function, given the others that its argument is a sum of.
     """
     passes: list[tuple[int, Function, Compiled, Sequence[int]]] = []
+    by_atom: list[bool] = []
     for outer, inner in sums:
         form = bind(outer, inner)
         if not inner:
             passes.append((TRIPLETS, outer, form, form.columns))
+            by_atom.append(False)
             continue
         zetas = [(function, bind(function, ())) for function in inner]
         passes.append((CLEAR, outer, form, form.columns))
         passes += [(ZETA, function, z, z.columns) for function, z in zetas]
         passes.append((BOND, outer, form, form.columns))
         passes += [(ZETA_SLOPES, function, z, form.columns) for function, z in zetas]
+        by_atom += [not outer.neighbors] * (len(passes) - len(by_atom))
 
     lists = list(terms.angular_reach)
     column_sk, place_sk = np.zeros((2, len(passes), max(len(p[3]) for p in passes)), dtype=np.int64)
     rows = []
     for s, (kind, function, form, columns) in enumerate(passes):
-        first, second = (lists.index(function.neighbors[end]) for end in (0, -1))
-        rows.append([kind, form.address, form.offset, first, second, len(columns)])
+        ends = [lists.index(neighbor) for neighbor in function.neighbors]
+        first, second = (*ends, ALONE, ALONE)[:2]
+        rows.append([kind, form.address, form.offset, first, second, len(columns), by_atom[s]])
         place = {column: k for k, column in enumerate(form.columns)}
         column_sk[s, : len(columns)] = columns
         place_sk[s, : len(columns)] = [place.get(column, 0) for column in columns]
     return Plan(np.array(rows, dtype=np.int64), column_sk, place_sk), [p[1] for p in passes]
 
 
-def workspace_for(plan: Plan, columns: int, atoms: int, arms: int, slopes: bool) -> Workspace:
-    bonds = arms * bool((plan.passes[:, 0] == BOND).any())
-    ends_2t: Ints = np.zeros((2, BLOCK), dtype=np.int64)
+def workspace_for(
+    plan: Plan | None, columns: int, atoms: int, arms: int, slopes: bool
+) -> Workspace:
+    has_zetas = plan is not None and (plan.passes[:, 0] == BOND).any()
+    zetas = max(arms, atoms) if has_zetas else 0
+    ends_3t: Ints = np.zeros((3, BLOCK), dtype=np.int64)
     return Workspace(
         np.zeros((columns, atoms)),
         np.zeros((columns, arms * slopes, 4)),
-        np.zeros((columns, bonds)),
-        np.zeros(bonds),
+        np.zeros((columns, zetas)),
+        np.zeros(zetas),
         np.zeros(2, dtype=np.int64),
-        ends_2t,
+        ends_3t,
         np.zeros((3, BLOCK)),
-        np.zeros((TRIPLET_ROW + 4 * plan.column_sk.shape[1], BLOCK)),
+        np.zeros((TRIPLET_ROW + 4 * (plan.column_sk.shape[1] if plan else 0), BLOCK)),
     )

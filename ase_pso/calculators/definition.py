@@ -9,18 +9,20 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from numpy.polynomial.legendre import legvander
 
 from ase_pso.arrays import Floats
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.terms import ChargeEquilibration
 from ase_pso.potential.terms.collection import Terms
+from ase_pso.potential.terms.expansion import AngularDensity, Expansion
 from ase_pso.potential.terms.function import BONDED, Function
 from ase_pso.potential.terms.term import Sums
 from ase_pso.structure.topology import Topology
 
 
 class Definition(Sums):
-    """The energy of a structure in plain NumPy, without a fit's offsets and with linear tables."""
+    """The energy of a structure in plain NumPy, without a fit's offsets."""
 
     purpose = "the NumPy definition"
 
@@ -102,6 +104,56 @@ class Definition(Sums):
             r = np.linalg.norm(self._vectors(energy, i), axis=1)
             zeta = sum(self._angular(z, i).sum(axis=1) for z in zetas)
             self.energy += self._value(energy, r=r, zeta=zeta).sum()
+
+    def angular_densities(self, density: AngularDensity) -> Floats:
+        """Return ρ of each atom that an angular embedding acts on."""
+        rho = []
+        for i in self._centres(density.energy):
+            total = sum(self._radial(psi, i) for psi in density.densities.values())
+            for ends, g in density.angles.items():
+                u, v = (self._vectors(density.radial[end], i) for end in ends)
+                r1, r2 = np.linalg.norm(u, axis=1)[:, None], np.linalg.norm(v, axis=1)
+                product = self._value(g, cos_theta=u @ v.T / (r1 * r2))
+                for end, r in zip(ends, (r1, r2), strict=True):
+                    product = product * self._value(density.radial[end], r=r)
+                total += product[(u[:, None] != v).any(axis=2)].sum() / (1 + (ends[0] == ends[1]))
+            rho.append(total)
+        return np.array(rho, dtype=float)
+
+    def angular_embedding(self, density: AngularDensity) -> None:
+        embedded = self._value(density.energy, rho=self.angular_densities(density))
+        self.energy += (embedded - self._value(density.energy, rho=0.0)).sum()
+
+    def multipole(self, degree: int, weights: Sequence[Function]) -> None:
+        for i in self._centres(weights[0]):
+            dipole, quadrupole = np.zeros(3), np.zeros((3, 3))
+            for weight in weights:
+                vector_a3 = self._vectors(weight, i)
+                weight_a = self._value(weight, r=np.linalg.norm(vector_a3, axis=1))
+                dipole += weight_a @ vector_a3
+                quadrupole += (weight_a * vector_a3.T) @ vector_a3
+            traceless = np.sum(quadrupole**2) - np.trace(quadrupole) ** 2 / 3
+            self.energy += (dipole @ dipole if degree == 1 else traceless) / 2
+
+    def expansion(self, expansion: Expansion) -> None:
+        centre, elements = expansion.centre, range(len(expansion.elements))
+        for i in np.flatnonzero(self._topology.has(centre)).tolist():
+            vectors = [self._around(i, centre, s, expansion.cutoff)[1] for s in expansion.elements]
+            t_a = np.repeat(elements, list(map(len, vectors)))
+            r_a = np.linalg.norm(vector_a3 := np.concatenate(vectors), axis=1)
+            radial_an = np.concatenate([expansion.radial(t, r_a[t_a == t]) for t in elements])
+            j, k = np.triu_indices(len(r_a), 1)
+            cos = np.sum(vector_a3[j] * vector_a3[k], axis=1) / (r_a[j] * r_a[k])
+            legendre_pl = legvander(cos, expansion.degree)
+            coefficient_pnml = expansion.coefficient_tnuml[t_a[j], :, t_a[k]]
+            factors = coefficient_pnml, radial_an[j], radial_an[k], legendre_pl
+            self.energy += np.einsum("pnml,pn,pm,pl->", *factors)
+            psi_ak = np.einsum("an,ank->ak", radial_an, expansion.v_tnk[t_a])
+            f_ak = np.einsum("an,ank->ak", radial_an, expansion.w_tnk[t_a])
+            triplet_pk = f_ak[j] * f_ak[k] * (legendre_pl @ expansion.g_lk)
+            chi_k = expansion.bias_k + psi_ak.sum(axis=0) + triplet_pk.sum(axis=0)
+            rise_k = np.hypot(1, chi_k) - np.hypot(1, expansion.bias_k)
+            self.energy += expansion.amplitude_k @ rise_k
 
     def charges(self, term: ChargeEquilibration) -> None:
         """Minimise χ·q + ½ q·J·q, with one Lagrange multiplier for each neutral molecule."""

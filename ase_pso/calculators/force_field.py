@@ -7,11 +7,13 @@ import numpy as np
 from ase_pso.arrays import Ints
 from ase_pso.calculators.angular_plan import Compiled, plan_for
 from ase_pso.calculators.charge_equilibration import ChargeField
+from ase_pso.calculators.expansions import multipole_expansion, packed
 from ase_pso.errors import located
 from ase_pso.potential.formulas.forms import compile_formula
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.terms import ChargeEquilibration, Term
 from ase_pso.potential.terms.collection import Terms, group_of
+from ase_pso.potential.terms.expansion import AngularDensity, Expansion
 from ase_pso.potential.terms.function import Function
 from ase_pso.potential.terms.term import Sums
 
@@ -49,18 +51,21 @@ class ForceField(Sums):
         self._pairs: list[list[int]] = []
         self._densities: list[list[int]] = []
         self._angular: list[tuple[Function, Sequence[Function]]] = []
+        self._expansions: list[Expansion] = []
         self.embeddings: list[tuple[tuple[int, int], str]] = []
         self.equilibration: ChargeField | None = None
         self.acts_g = np.zeros(len(self.groups), dtype=bool)
         self.add(terms if only is None else only)
         self.pair_formulas, self.density_formulas = table(self._pairs, 3), table(self._densities, 7)
         self.acts_g[[row[2] for row in self._pairs + self._densities]] = True
-        self.is_angular = bool(self._angular)
-        if self.is_angular:
+        self.is_angular = bool(self._angular or self._expansions)
+        self.plan, functions = None, list[Function]()
+        if self._angular:
             self.plan, functions = plan_for(
                 terms, lambda function, _: Compiled(*self._bind(function), [0]), self._angular
             )
-            self.reach_s = np.array([f.cutoff.reach if f.cutoff else np.inf for f in functions])
+        self.reach_s = np.array([f.cutoff.reach if f.cutoff else np.inf for f in functions], float)
+        self.expansions = packed(self._expansions, terms) if self._expansions else None
         self.constants = np.array(self._constants, dtype=float)
 
     def _bind(
@@ -97,6 +102,15 @@ class ForceField(Sums):
 
     def bond_order(self, energy: Function, zetas: Sequence[Function]) -> None:
         self._angular.append((energy, zetas))
+
+    def angular_embedding(self, density: AngularDensity) -> None:
+        self._angular.append(density.for_kernels())
+
+    def multipole(self, degree: int, weights: Sequence[Function]) -> None:
+        self._expansions.append(multipole_expansion(degree, weights, self._values))
+
+    def expansion(self, expansion: Expansion) -> None:
+        self._expansions.append(expansion)
 
     def charges(self, term: ChargeEquilibration) -> None:
         self.equilibration = ChargeField(self.terms, term, self._values, self._bind)

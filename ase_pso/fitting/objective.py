@@ -74,6 +74,13 @@ class Objective:
         0.0
     """
 
+    def __new__(cls, model: Model | None = None, *_: Any, **__: Any) -> "Objective":
+        if cls is Objective and isinstance(model, Model) and model.terms.many_body:
+            from ase_pso.fitting.many_body.objective import ManyBodyObjective  # a subclass
+
+            return super().__new__(ManyBodyObjective)
+        return super().__new__(cls)
+
     def __init__(
         self,
         model: Model,
@@ -126,17 +133,21 @@ class Objective:
             baseline, self._energy_scale = composition_fit(references, model.species)
         self._baseline = {s: baseline[s] * (s in self._offsets) for s in model.species}
         self._baseline |= self._free_atoms
+        self._last: tuple[Any, dict[str, Comparison]] | None = None
+        self._vector: ParameterVector | None = None
+        self._prepare(spread)
+
+    def _prepare(self, spread: str) -> None:
+        model, references = self.model, self._references
         shards = choose_shards(model.terms, references, spread, self._ranks)
         if shards.size > 1:
             shards.require_same(self._identity())
         self.spread = "frames" if shards.size > 1 else "particles"
-        self._dataset = Dataset(model, frame_sets, self._baseline, shards=shards)
+        self._dataset = Dataset(model, self._parts, self._baseline, shards=shards)
         if not (self._dataset.shortest or self.extra or self._given_priors):
             _refuse_the_cutoff(model, references)
         self._distances: dict[Any, float] = {}
         self._problems: dict[bool, Problem] = {}
-        self._vector: ParameterVector | None = None
-        self._last: tuple[Any, dict[str, Comparison]] | None = None
         self._problem(solve=True)
         self._warn_of_thin_data()
 
@@ -242,14 +253,19 @@ class Objective:
     def _potential(
         self, problem: Problem, x_v: Floats, loss: float, provenance: Mapping[str, Any]
     ) -> Potential:
-        potential, model = self._bare(problem, x_v), self.model
+        return self._with_errors(self._bare(problem, x_v), loss, provenance)
+
+    def _with_errors(
+        self, potential: Potential, loss: float, provenance: Mapping[str, Any]
+    ) -> Potential:
+        """Return a fit with its training errors and its training range in its provenance."""
         anchored = [frame_set.anchor for frame_set in self._parts if "energy" in frame_set.scales]
-        if problem.space.offsets and anchored[0] is not None and None not in anchored:
+        if self._offsets and anchored[0] is not None and None not in anchored:
             # Differences leave the zero of the energy open, so the reference frame sets it.
             atoms, results = anchored[0][:2]
             shift = results["energy"][0] - potential.calculator().get_potential_energy(atoms)
             offsets = {s: offset + shift / len(atoms) for s, offset in potential.offsets.items()}
-            potential = Potential(model.name, model.terms, potential.parameters, offsets)
+            potential = Potential(potential.name, potential.terms, potential.parameters, offsets)
         comparisons = self._compared(potential)
         if len(comparisons) > 1:
             set_errors = {name: comparison.errors() for name, comparison in comparisons.items()}
@@ -269,7 +285,7 @@ class Objective:
 
     def _compared(self, potential: Potential) -> dict[str, Comparison]:
         """Return the predictions for each set. Those of the last potential are kept."""
-        key = potential.values, potential.offsets
+        key = potential.values, potential.offsets, potential.terms.many_body
         if self._last is None or self._last[0] != key:
             sets = {p.name: Comparison(potential, p.references, p.anchor) for p in self._parts}
             self._last = key, sets
@@ -352,7 +368,7 @@ class Objective:
                     f"neighbours, at {least:.2f} Å; consider a longer one"
                 )
         for message in messages if self._ranks.leads else ():
-            warnings.warn(message, FitWarning, stacklevel=3)
+            warnings.warn(message, FitWarning, stacklevel=4)
 
 
 def _check_formulas(model: Model, free: Sequence[str], with_slopes: bool) -> None:

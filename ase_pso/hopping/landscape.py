@@ -16,6 +16,7 @@ from ase_pso.kernels import minimiser as lbfgs
 from ase_pso.kernels.forces.angular_hessian import add_angular_hessian
 from ase_pso.kernels.forces.evaluation import evaluate
 from ase_pso.kernels.forces.hessian import site_hessian
+from ase_pso.kernels.moments.hessian import add_expansion_hessian
 from ase_pso.kernels.runtime.jit import direct
 from ase_pso.runtime.driver import digest
 from ase_pso.runtime.stopping import poll
@@ -162,8 +163,11 @@ class CompiledLandscape(Landscape):
         curvature_kn = np.zeros(system.densities.shape)
         rho_slope_kns = np.zeros((*curvature_kn.shape, size))
         site_hessian(system, hessian, rho_slope_kns, curvature_kn)
-        if system.angular is not None:
-            add_angular_hessian(system, system.angular, hessian, np.zeros((4, size + 6)))
+        if (angular := system.angular) is not None:
+            add_angular_hessian(system, angular, angular.plan, hessian, np.zeros((4, size + 6)))
+            if angular.expansions is not None:
+                pull_a4 = angular.workspace.pull_ca4[0]
+                add_expansion_hessian(angular.expansions, angular.neighbors, pull_a4, hessian)
         if curvature_kn.size:
             slopes = rho_slope_kns.reshape(-1, size)
             hessian += slopes.T @ (curvature_kn.reshape(-1, 1) * slopes)

@@ -8,6 +8,7 @@ from ase_pso.models.charges import fixed_charges
 from ase_pso.models.cores import with_zbl
 from ase_pso.models.covalent import stillinger_weber, tersoff, vashishta
 from ase_pso.models.embedded import finnis_sinclair, gupta, sutton_chen
+from ase_pso.models.flexible import many_body
 from ase_pso.models.hydration import ion_water, ion_water_3site
 from ase_pso.models.liquids import polarizable, polarizable_hf
 from ase_pso.models.literature import published
@@ -32,6 +33,7 @@ __all__ = [
     "ion_water",
     "ion_water_3site",
     "lennard_jones",
+    "many_body",
     "mie",
     "mixed",
     "moldy_generic",

@@ -1,4 +1,4 @@
-"""The screened nuclear repulsion of Ziegler, Biersack and Littmark, as a core for any model."""
+"""The ZBL repulsion as a core for any model."""
 
 from dataclasses import replace
 from itertools import combinations_with_replacement
@@ -7,18 +7,9 @@ from ase.data import atomic_numbers, covalent_radii
 
 from ase_pso.errors import InputError, positive
 from ase_pso.potential.model import Model, require_model
-from ase_pso.potential.terms import Cutoff, Embedding, Pair, PairBasis, Term
+from ase_pso.potential.terms import AngularEmbedding, Cutoff, Embedding, Pair, PairBasis, Term
 from ase_pso.potential.terms.collection import Terms
-from ase_pso.units import COULOMB
-
-_SCREENING = ((0.18175, 3.19980), (0.50986, 0.94229), (0.28022, 0.40290), (0.02817, 0.20162))
-
-
-def zbl_formula(first: str, second: str) -> str:
-    a, b = atomic_numbers[first], atomic_numbers[second]
-    length = 0.46850 / (a**0.23 + b**0.23)
-    screening = " + ".join(f"{c}*exp({-d / length!r}*r)" for c, d in _SCREENING)
-    return f"{COULOMB * a * b!r}/r*({screening})"
+from ase_pso.potential.zbl import zbl_formula
 
 
 def with_zbl(model: Model, inner: float | None = None, outer: float | None = None) -> Model:
@@ -29,7 +20,7 @@ def with_zbl(model: Model, inner: float | None = None, outer: float | None = Non
     The defaults are 0.35 and 0.7 of the sum of the covalent radii.
     """
     terms = require_model(model).terms
-    if "zbl" in model.name.split(" + "):
+    if "zbl" in model.name.split(" + ") or terms.many_body:
         raise InputError(f"{model.name} has a core already")
 
     def span(first: str, second: str) -> tuple[float, float]:
@@ -57,6 +48,12 @@ def with_zbl(model: Model, inner: float | None = None, outer: float | None = Non
         elif isinstance(term, Embedding):
             densities = {s: faded(psi, term.species, s) for s, psi in term.densities.items()}
             term = replace(term, densities=densities)
+        elif isinstance(term, AngularEmbedding):
+            densities, radial = (
+                {s: faded(formula, term.species, s) for s, formula in formulas.items()}
+                for formulas in (term.densities, term.radial)
+            )
+            term = replace(term, densities=densities, radial=radial)
         changed.append(term)
     for pair in combinations_with_replacement(terms.species, 2):
         if pair in terms.reach:

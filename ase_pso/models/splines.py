@@ -7,12 +7,12 @@ import numpy as np
 
 from ase_pso.errors import InputError, finite, whole
 from ase_pso.models.charges import required_radius
-from ase_pso.models.cores import zbl_formula
 from ase_pso.models.naming import Species, bond_length, copies, elements, suffix, suffixed
 from ase_pso.models.pairs import POSITIVE
 from ase_pso.potential.model import Model
 from ase_pso.potential.parameters import Parameter
 from ase_pso.potential.terms import Cutoff, Embedding, Pair, Term
+from ase_pso.potential.zbl import zbl_formula
 
 # F has these basis functions. Each is zero at ρ = 0 and flat at ρ = 1, which fixes the gauge, and
 # those that last to high densities can only rise there.

@@ -61,6 +61,8 @@ class Potential:
         self.name, self.terms, self.parameters = name, terms, parameters
         self._values = parameters.numbers()
         terms.at(self._values)  # refuses a cutoff that is not positive
+        for term in terms:
+            term.check_values(self._values)
         self._offsets = {}
         for symbol, offset in (offsets or {}).items():
             if symbol not in terms.species:
@@ -144,7 +146,11 @@ class Potential:
 
         def member(entry: Mapping[str, Any]) -> Potential:
             moved = self.parameters.updated({n: {"value": v} for n, v in entry["values"].items()})
-            return Potential(self.name, self.terms, moved, entry["offsets"])
+            terms, many_body = self.terms, self.terms.many_body
+            if many_body is not None:
+                other = many_body.with_coefficients(entry["coefficients"])
+                terms = Terms(other if term is many_body else term for term in terms)
+            return Potential(self.name, terms, moved, entry["offsets"])
 
         return list(self._recorded("ensemble", lambda records: list(map(member, records)), []))
 

@@ -8,6 +8,7 @@ from ase import Atoms
 
 from ase_pso.arrays import Floats, Ints
 from ase_pso.calculators.angular_plan import workspace_for
+from ase_pso.calculators.expansions import with_own_workspace
 from ase_pso.calculators.force_field import ForceField, table
 from ase_pso.kernels.forces.angular import Angular, FullNeighborList
 from ase_pso.kernels.forces.cell_list import approach
@@ -201,6 +202,7 @@ def _angular(field: ForceField, groups: Ints, pairs_g: Ints, atoms: int) -> Angu
         workspace_for(field.plan, 1, atoms, most, True),
         np.zeros(atoms, dtype=np.uint32),
         np.zeros((1, 6)),
+        field.expansions and with_own_workspace(field.expansions),
     )
 
 

@@ -1,6 +1,7 @@
 """The Jacobian of a fit, whose columns the kernels add term by term for a batch of candidates."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -25,7 +26,9 @@ from ase_pso.potential.terms import (
     Term,
 )
 from ase_pso.potential.terms.collection import Terms, group_of
+from ase_pso.potential.terms.expansion import AngularDensity
 from ase_pso.potential.terms.function import Function
+from ase_pso.potential.terms.multipoles import radial_factor
 from ase_pso.potential.terms.term import Sums
 
 
@@ -70,6 +73,22 @@ class Jacobian(Sums):
 
     def bond_order(self, energy: Function, zetas: Sequence[Function]) -> None:
         self._angular_sums.append((energy, zetas))
+
+    def angular_embedding(self, density: AngularDensity) -> None:
+        self._angular_sums.append(density.for_kernels())
+
+    def multipole(self, degree: int, weights: Sequence[Function]) -> None:
+        factors = [radial_factor(degree, weight) for weight in weights]
+        legendre = Formula("cos_theta" if degree == 1 else "1.5*cos_theta**2 - 0.5")
+        angle = Function(weights[0].title, legendre, ("cos_theta",), (), is_energy=True)
+        for ends in combinations_with_replacement(factors, 2):
+            adder = self._product([angle, *ends])
+            assert adder is not None, "a weight is no energy, and so has no linear variable"
+            self.adders.append(adder)
+        for factor in factors:  # each neighbour with itself; a like pair is at both its atoms
+            square = Formula("f**2" if len(set(factor.labels)) == 1 else "f**2/2")
+            formula = square.substitute({"f": factor.formula})
+            self.adders.append(self._pair(factor._replace(formula=formula, is_energy=True)))
 
     def charges(self, term: ChargeEquilibration) -> None:
         self.adders.append(self._charges())

@@ -1,14 +1,14 @@
 """The division of a fit's frames among ranks, if their neighbour lists are too large for each."""
 
 import heapq
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from ase.data import atomic_numbers
 
 from ase_pso import limits
 from ase_pso.errors import InputError, located, unknown
-from ase_pso.potential.terms.collection import Terms, group_of
+from ase_pso.potential.terms.collection import Group, Terms, group_of
 from ase_pso.potential.terms.function import BONDED
 from ase_pso.references.frames import Reference
 from ase_pso.runtime.launch import launch
@@ -51,7 +51,9 @@ def list_size(terms: Terms, references: Sequence[Reference]) -> tuple[float, flo
     return share * pairs, share * (_BYTES_A_PAIR * pairs + _BYTES_AN_ARM * neighbors)
 
 
-def _expected_pairs(terms: Terms, references: Sequence[Reference]) -> float:
+def _expected_pairs(
+    reaches: Mapping[Group, float], terms: Terms, references: Sequence[Reference]
+) -> float:
     """Estimate the pairs of the periodic frames from their densities, without listing any."""
     periodic = [reference.atoms for reference in references if reference.atoms.pbc.all()]
     if not periodic:
@@ -62,12 +64,27 @@ def _expected_pairs(terms: Terms, references: Sequence[Reference]) -> float:
         for symbol in terms.species
     }
     pairs = 0.0
-    for (first, second), reach in terms.reach.items():
+    for (first, second), reach in reaches.items():
         if not second.startswith(BONDED) and reach < np.inf:
             density_f = count_sf[terms.element(second)] / volume_f
             ball = 4 / 3 * np.pi * min(reach, 1e9) ** 3 / (2 if first == second else 1)
             pairs += ball * float(count_sf[terms.element(first)] @ density_f)
     return pairs
+
+
+def refuse_crowds(
+    reaches: Mapping[Group, float], terms: Terms, references: Sequence[Reference]
+) -> float:
+    """Return about how many pairs lie within these cutoffs, unless an atom has far too many."""
+    expected = _expected_pairs(reaches, terms, references)
+    atoms = sum(len(reference.atoms) for reference in references)
+    if expected > limits.FEW_PAIRS and 2 * expected / atoms > limits.NEIGHBOURS:
+        raise InputError(
+            f"within {max(reaches.values()):g} Å, an atom has about "
+            f"{2 * expected / atoms:,.0f} neighbours, and a fit takes {limits.NEIGHBOURS:,}; "
+            "choose a shorter cutoff, and check that it and the data are in Å"
+        )
+    return expected
 
 
 def choose_shards(
@@ -76,14 +93,7 @@ def choose_shards(
     """Return the ranks that are to divide the frames; refuse at once what would not fit."""
     if spread not in SPREADS:
         raise unknown("way to spread", spread, SPREADS)
-    expected = _expected_pairs(terms, references)
-    atoms = sum(len(reference.atoms) for reference in references)
-    if expected > limits.FEW_PAIRS and 2 * expected / atoms > limits.NEIGHBOURS:
-        raise InputError(
-            f"within {max(terms.reach.values()):g} Å, an atom has about "
-            f"{2 * expected / atoms:,.0f} neighbours, and a fit takes {limits.NEIGHBOURS:,}; "
-            "choose a shorter cutoff, and check that it and the data are in Å"
-        )
+    expected = refuse_crowds(terms.reach, terms, references)
     pairs, size = expected, _BYTES_A_PAIR * expected
     if size < memory_limit():  # or even a sample might take too long to list
         pairs, size = max((pairs, size), list_size(terms, references))

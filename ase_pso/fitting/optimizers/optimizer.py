@@ -12,12 +12,13 @@ import numpy as np
 
 from ase_pso import limits
 from ase_pso.errors import FitWarning, InputError, unknown, whole
+from ase_pso.fitting.many_body.objective import ManyBodyObjective
 from ase_pso.fitting.objective import Objective, require_objective
+from ase_pso.fitting.optimizers.many_body import ManyBodySearch
 from ase_pso.fitting.optimizers.optimizable import image
+from ase_pso.fitting.optimizers.projection import Projection
 from ase_pso.fitting.optimizers.strategy import Strategy
 from ase_pso.fitting.repulsion_check import RepulsionCheck
-from ase_pso.fitting.uncertainty.bootstrap import bootstrap
-from ase_pso.fitting.uncertainty.standard_errors import uncertainty_of
 from ase_pso.io.files import PathLike
 from ase_pso.io.text import html_table
 from ase_pso.potential.potential import Potential
@@ -99,12 +100,17 @@ class Optimizer(Driver):
         self._given_sizes = {
             n: checked_size(size, n) for n, size in sizes.items() if size is not None
         }
-        kind = self.algorithms[algorithm]
-        self._strategy = kind(
-            objective._problem(kind.solves_linear),
-            self._rng,
-            **{name: self._given_sizes.get(name) for name in sizes},
-        )
+        kind, given = self.algorithms[algorithm], {n: self._given_sizes.get(n) for n in sizes}
+        self._strategy: Strategy
+        if not isinstance(objective, ManyBodyObjective):
+            self._strategy = kind(objective._problem(kind.solves_linear), self._rng, **given)
+        elif kind is Projection:
+            self._strategy = ManyBodySearch(objective, self._rng, self._repulsive, **given)
+        else:
+            raise InputError(
+                f"many-body is fitted by the default swarm, not by {type(self).__name__} "
+                f"({algorithm})"
+            )
         self._resume()
 
     @property
@@ -148,26 +154,20 @@ class Optimizer(Driver):
         }
         key = (strategy.best_x.tobytes(), provenance)
         if self._cached is None or self._cached[0] != key:
-            if self._finished():
-                with library_threads():
-                    spread = uncertainty_of(strategy.problem, strategy.best_x)
-                provenance = provenance | {"uncertainty": spread}
-            potential = self.objective._potential(
-                strategy.problem, strategy.best_x, self.loss, provenance
-            )
-            self._cached = key, potential
+            self._cached = key, strategy._potential(self.objective, provenance, self._finished())
         return self._cached[1]
 
     def bootstrap(self, members: int = 32) -> Potential:
         """Return ``potential`` with an ensemble: fits to frames drawn again, with replacement."""
-        potential, strategy = self.potential, self._strategy
-        problem, x_v = strategy.problem, strategy.best_x
-        count = whole(members, "the size of the ensemble", 2, limits.ENSEMBLE)
-        ensemble = bootstrap(
-            self.objective, x_v, problem, count, self.seed, self._ranks, self._threads
+        potential, count = (
+            self.potential,
+            whole(members, "the size of the ensemble", 2, limits.ENSEMBLE),
+        )
+        offsets, ensemble = self._strategy._ensemble(
+            self.objective, count, self.seed, self._ranks, self._threads
         )
         # A reference frame may have set the zero of the energy since.
-        for symbol, plain in self.objective._named(problem, x_v)[1].items():
+        for symbol, plain in offsets.items():
             for member in ensemble:
                 member["offsets"][symbol] += potential.offsets[symbol] - plain
         return potential.with_provenance(ensemble=ensemble)
@@ -194,7 +194,7 @@ class Optimizer(Driver):
         """Return, by name, the free parameters that have no effect or that lie on a bound."""
         strategy, space = self._strategy, self._strategy.space
         values = space.named(strategy.best_x)[0]
-        idle_v = strategy.problem.idle(strategy.best_x[None])[0]
+        idle_v = strategy._idle()
         remarks = {}
         for name in self.objective.names:
             parameter, v = space.parameters[name], space.names.index(name)

@@ -1,14 +1,21 @@
 """The interface between a search algorithm and the optimizer that runs it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ase_pso.arrays import Floats
+from ase_pso.arrays import Bools, Floats
+from ase_pso.fitting.objective import Objective
 from ase_pso.fitting.optimizers.swarms import Swarms
 from ase_pso.fitting.problem import Problem
+from ase_pso.fitting.uncertainty.bootstrap import bootstrap
+from ase_pso.fitting.uncertainty.standard_errors import uncertainty_of
 from ase_pso.io.text import counted
+from ase_pso.potential.potential import Potential
+from ase_pso.runtime.ranks import Ranks
+from ase_pso.runtime.threads import library_threads
 
 # Two starts agree if their losses differ by less than this share, or are both as good as zero.
 AGREEMENT = 0.01
@@ -139,6 +146,29 @@ class Strategy(ABC):
             given = self.space.start[self.space.searched]
             swarms.x[0, 0] = np.where(np.isfinite(given), given, swarms.x[0, 0])
         return swarms
+
+    def _potential(
+        self, objective: Objective, provenance: Mapping[str, Any], ended: bool
+    ) -> Potential:
+        """Return the potential at the best point, with standard errors once the search has ended."""
+        if ended:
+            with library_threads():
+                provenance = {
+                    **provenance,
+                    "uncertainty": uncertainty_of(self.problem, self.best_x),
+                }
+        return objective._potential(self.problem, self.best_x, self.best_loss, provenance)
+
+    def _ensemble(
+        self, objective: Objective, count: int, seed: int, ranks: Ranks, threads: int
+    ) -> tuple[dict[str, float], list[dict[str, Any]]]:
+        """Return the offsets at the best point, and the members of an ensemble around it."""
+        members = bootstrap(objective, self.best_x, self.problem, count, seed, ranks, threads)
+        return objective._named(self.problem, self.best_x)[1], members
+
+    def _idle(self) -> Bools:
+        """Tell which variables have no effect at the best point."""
+        return np.asarray(self.problem.idle(self.best_x[None])[0])
 
     def _names(self) -> tuple[str, ...]:
         shared = ("best_x", "best_loss", "results", "iteration", "low", "high", "planned")

@@ -1,4 +1,4 @@
-"""Three-body and bond-order terms, for both the calculator and the Jacobian of a fit.
+"""Terms that are sums over triplets, for both the calculator and the Jacobian of a fit.
 
 These terms use a full neighbour list, in which each entry is the vector from an atom to one of its
 neighbours. Two entries of the same atom make a triplet. Triplets are generated as they are needed,
@@ -6,7 +6,8 @@ because a stored list would be far larger and could not follow a fitted cutoff.
 
 A ``Plan`` lists the passes over the neighbour list. A three-body term is one TRIPLETS pass. A
 bond-order term is CLEAR, a ZETA pass for each element, BOND, and a ZETA_SLOPES pass for each
-element. The calculator asks for one column, the plain value. The columns that a fit asks for are
+element. An angular embedding has the same passes, but with one ζ for each atom in place of each
+bond. The calculator asks for one column, the plain value. The columns that a fit asks for are
 described in ``kernels.jacobian.columns``.
 """
 
@@ -14,12 +15,14 @@ import math
 from typing import NamedTuple
 
 from ase_pso.arrays import Floats, Ints
+from ase_pso.kernels.moments.forces import Expansions
 from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, call_formula, first_column
 from ase_pso.kernels.runtime.jit import helper, variable
 
 TRIPLETS, CLEAR, ZETA, BOND, ZETA_SLOPES = range(5)
 # The entries of a pass. FIRST and SECOND are neighbour lists; COUNT is the number of columns.
-KIND, ADDRESS, OFFSET, FIRST, SECOND, COUNT = range(6)
+KIND, ADDRESS, OFFSET, FIRST, SECOND, COUNT, BY_ATOM = range(7)
+ALONE = -1  # as SECOND: the formula sees one neighbour only
 # The output row at which the columns start, for a formula of a triplet and for one of r and ζ.
 TRIPLET_ROW, BOND_ROW = first_column(3), first_column(2)
 
@@ -52,38 +55,37 @@ class Workspace(NamedTuple):
     zeta_ca: Floats  # ζ, then ∂F/∂ζ in its place
     slope_a: Floats  # ∂F/∂ζ of the whole energy
     cursor: Ints
-    ends_2t: Ints  # the two neighbour-list entries of each triplet in a block
+    ends_3t: Ints  # of each triplet in a block: its two neighbour-list entries, and that of its ζ
     x: Floats  # (3, BLOCK): r₁, r₂ and cos θ of those triplets
     rows: Floats
 
 
 @helper
 def next_triplets(
-    neighbours: FullNeighborList,
-    second: int,
-    once: bool,
-    cutoff: float,
-    last: int,
-    workspace: Workspace,
+    neighbours: FullNeighborList, step: Ints, cutoff: float, last: int, workspace: Workspace
 ) -> int:
-    """Fill the workspace with the next block of triplets, and return how many there are.
+    """Fill the workspace with the next block of triplets of a pass, and return how many there are.
 
-    The first neighbour runs from ``workspace.cursor`` up to ``last``. The second is from the list
-    ``second``. With ``once``, it must come after the first, so that no triplet is counted twice.
+    The first neighbour runs from ``workspace.cursor`` up to ``last``. Where both are from one list
+    and belong to no bond, the second comes after the first, so that no triplet is counted twice.
     """
-    v, x, start_n = neighbours.vector_a4, workspace.x, neighbours.start_ln[second]
+    v, x, start_n = neighbours.vector_a4, workspace.x, neighbours.start_ln[step[SECOND]]
     p, resume, count = workspace.cursor[0], workspace.cursor[1], variable(0)
+    alone, ends = step[SECOND] == ALONE, workspace.ends_3t
+    once = step[FIRST] == step[SECOND] and (step[KIND] == TRIPLETS or step[BY_ATOM] != 0)
     while p < last:
         if v[p, 3] < cutoff:
             n = neighbours.i_a[p]
-            for q in range(max(resume, p + 1 if once else start_n[n]), start_n[n + 1]):
+            first = p if alone else p + 1 if once else start_n[n]
+            owner = n if step[BY_ATOM] else p
+            for q in range(max(resume, first), p + 1 if alone else start_n[n + 1]):
                 if count == BLOCK:
                     workspace.cursor[0], workspace.cursor[1] = p, q
                     return count
-                workspace.ends_2t[0, count], workspace.ends_2t[1, count] = p, q
+                ends[0, count], ends[1, count], ends[2, count] = p, q, owner
                 x[0, count], x[1, count] = v[p, 3], v[q, 3]
                 x[2, count] = v[p, 0] * v[q, 0] + v[p, 1] * v[q, 1] + v[p, 2] * v[q, 2]
-                count += (v[q, 3] < cutoff) & (q != p)
+                count += (v[q, 3] < cutoff) & ((q != p) | alone)
         p, resume = p + 1, 0
     workspace.cursor[0], workspace.cursor[1] = p, 0
     return count
@@ -106,17 +108,19 @@ def run_plan(
     for s, step in enumerate(plan.passes):
         first, last = neighbours.start_ln[step[FIRST], 0], neighbours.start_ln[step[FIRST], -1]
         kind, columns = step[KIND], plan.column_sk[s, : step[COUNT]]
+        if step[BY_ATOM] and (kind == CLEAR or kind == BOND):
+            first, last = 0, workspace.energy_cn.shape[1]
         if kind == CLEAR:
             for c in columns:
                 workspace.zeta_ca[c, first:last] = 0.0
             workspace.zeta_ca[0, first:last] = 0.0
         elif kind == BOND:
-            _bonds(step, parameters, columns, cutoff_s[s], neighbours, workspace, slopes)
+            entries = first, last
+            _bonds(step, entries, parameters, columns, cutoff_s[s], neighbours, workspace, slopes)
         elif slopes or kind != ZETA_SLOPES:
-            once = kind == TRIPLETS and step[FIRST] == step[SECOND]
             workspace.cursor[0], workspace.cursor[1] = first, 0
             while workspace.cursor[0] < last:
-                count = next_triplets(neighbours, step[SECOND], once, cutoff_s[s], last, workspace)
+                count = next_triplets(neighbours, step, cutoff_s[s], last, workspace)
                 call_formula(
                     step[ADDRESS], workspace.x, count, parameters[step[OFFSET] :], workspace.rows
                 )
@@ -138,28 +142,24 @@ def _add_triplets(
     slopes: bool,
 ) -> None:
     """Add column k of a block of triplets to column c of the results."""
-    rows, p_t, q_t, v = (
-        workspace.rows,
-        workspace.ends_2t[0],
-        workspace.ends_2t[1],
-        neighbours.vector_a4,
-    )
+    rows, v, ends = workspace.rows, neighbours.vector_a4, workspace.ends_3t
+    p_t, q_t, owner_t = ends[0], ends[1], ends[2]
     row, gradient_a4 = TRIPLET_ROW + 4 * k, workspace.pull_ca4[c]
     if kind == ZETA_SLOPES:
         # The slopes of this column are (∂F/∂ζ)_c·∇z + ∂F/∂ζ·∇z_c. They go to the spare first rows.
         for axis in range(1, 4):
             plain, changed = rows[TRIPLET_ROW + axis], rows[TRIPLET_ROW + 4 * formula_column + axis]
             for t in range(count):
-                rows[axis, t] = workspace.zeta_ca[c, p_t[t]] * plain[t]
+                rows[axis, t] = workspace.zeta_ca[c, owner_t[t]] * plain[t]
                 if formula_column:
-                    rows[axis, t] += workspace.slope_a[p_t[t]] * changed[t]
+                    rows[axis, t] += workspace.slope_a[owner_t[t]] * changed[t]
         row = 0
     else:
         total, run = workspace.zeta_ca[c] if kind == ZETA else workspace.energy_cn[c], 0.0
         for t in range(count):
             run += rows[row, t]
             if t + 1 == count or p_t[t + 1] != p_t[t]:
-                total[p_t[t] if kind == ZETA else neighbours.i_a[p_t[t]]] += run
+                total[owner_t[t] if kind == ZETA else neighbours.i_a[p_t[t]]] += run
                 run = 0.0
     if kind == ZETA or not slopes:
         return
@@ -185,6 +185,7 @@ def _add_four(total_a4: Floats, a: int, x: float, y: float, z: float, along: flo
 @helper
 def _bonds(
     step: Ints,
+    entries: tuple[int, int],
     parameters: Floats,
     columns: Ints,
     cutoff: float,
@@ -192,16 +193,18 @@ def _bonds(
     workspace: Workspace,
     slopes: bool,
 ) -> None:
-    """Add the bond energies F(r, ζ), and overwrite the columns of ζ with those of ∂F/∂ζ."""
-    rows, x, a_t = workspace.rows, workspace.x, workspace.ends_2t[0]
-    a, last = neighbours.start_ln[step[FIRST], 0], neighbours.start_ln[step[FIRST], -1]
+    """Add the energies F(r, ζ), and overwrite the columns of ζ with those of ∂F/∂ζ.
+
+    The entries are bonds, or else atoms, which have no r and no energy unless they have a ζ.
+    """
+    rows, x, a_t, by_atom = workspace.rows, workspace.x, workspace.ends_3t[0], step[BY_ATOM] != 0
+    a, last = entries
     while a < last:
         count = variable(0)
         while a < last and count < BLOCK:
-            zeta = workspace.zeta_ca[0, a]
-            a_t[count], x[0, count] = a, neighbours.vector_a4[a, 3]
-            x[1, count] = zeta if zeta != 0.0 else NO_DENSITY
-            count, a = count + (neighbours.vector_a4[a, 3] < cutoff), a + 1
+            zeta, r = workspace.zeta_ca[0, a], 1.0 if by_atom else neighbours.vector_a4[a, 3]
+            a_t[count], x[0, count], x[1, count] = a, r, zeta if zeta != 0.0 else NO_DENSITY
+            count, a = count + (zeta != 0.0 if by_atom else r < cutoff), a + 1
         call_formula(step[ADDRESS], x, count, parameters[step[OFFSET] :], rows)
         # Rows 0 to 4 hold the derivatives of F by r, ζ, rr, rζ and ζζ.
         for k, c in enumerate(columns):
@@ -213,9 +216,10 @@ def _bonds(
                 if change != 0.0:
                     energy += rows[1, t] * change
                     by_r, by_zeta = by_r + rows[3, t] * change, by_zeta + rows[4, t] * change
-                workspace.energy_cn[c, neighbours.i_a[entry]] += energy
+                workspace.energy_cn[c, entry if by_atom else neighbours.i_a[entry]] += energy
                 if slopes:
-                    workspace.pull_ca4[c, entry, 3] += by_r
+                    if not by_atom:
+                        workspace.pull_ca4[c, entry, 3] += by_r
                     workspace.zeta_ca[c, entry], workspace.slope_a[entry] = by_zeta, rows[1, t]
 
 
@@ -259,7 +263,7 @@ def spread(
 class Angular(NamedTuple):
     """The angular terms of one structure, as a part of ``forces.System``."""
 
-    plan: Plan
+    plan: Plan | None
     reach_s: Floats
     lists: Ints  # rows (group of pairs, whether i is a central atom, whether j is one)
     reach_l: Floats
@@ -270,6 +274,7 @@ class Angular(NamedTuple):
     workspace: Workspace
     frame_n: Ints  # zeros
     virial_f6: Floats
+    expansions: Expansions | None
 
 
 @helper

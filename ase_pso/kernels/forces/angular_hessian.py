@@ -1,17 +1,18 @@
-"""Second derivatives of three-body and bond-order terms."""
+"""Second derivatives of the terms that are sums over triplets."""
 
-from ase_pso.arrays import Floats
+from ase_pso.arrays import Floats, Ints
 from ase_pso.kernels.forces.angular import (
     ADDRESS,
     BOND,
+    BY_ATOM,
     FIRST,
     KIND,
     OFFSET,
-    SECOND,
     TRIPLETS,
     ZETA_SLOPES,
     Angular,
     FullNeighborList,
+    Plan,
     next_triplets,
 )
 from ase_pso.kernels.forces.evaluation import System, add_angular
@@ -22,8 +23,10 @@ _VALUE = first_column(3)
 
 
 @kernel
-def add_angular_hessian(system: System, angular: Angular, hessian: Floats, work: Floats) -> None:
-    """Add the angular terms to the Hessian and to the gradient.
+def add_angular_hessian(
+    system: System, angular: Angular, plan: Plan | None, hessian: Floats, work: Floats
+) -> None:
+    """Add all angular terms to the gradient, and those of ``angular.plan`` to the Hessian.
 
     The workspace ``work`` has four rows, each 6 elements longer than a row of the Hessian.
 
@@ -31,16 +34,19 @@ def add_angular_hessian(system: System, angular: Angular, hessian: Floats, work:
     """
     off = variable(False)
     add_angular(system, angular, off, off)
-    neighbours, workspace, passes = angular.neighbors, angular.workspace, angular.plan.passes
+    if plan is None:
+        return
+    neighbours, workspace, passes = angular.neighbors, angular.workspace, plan.passes
     x, rows, v = workspace.x, workspace.rows, neighbours.vector_a4
     for s, step in enumerate(passes):
         first, last = neighbours.start_ln[step[FIRST], 0], neighbours.start_ln[step[FIRST], -1]
         if step[KIND] == TRIPLETS:
-            _triplets(system, angular, s, first, last, 1.0, hessian, work)
+            _triplets(system, angular, passes, s, first, last, 1.0, hessian, work)
         if step[KIND] != BOND:
             continue
-        for p in range(first, last):
-            if not v[p, 3] < angular.reach_s[s]:
+        by_atom = step[BY_ATOM] != 0
+        for p in range(0 if by_atom else first, len(angular.frame_n) if by_atom else last):
+            if not (by_atom or v[p, 3] < angular.reach_s[s]):
                 continue
             # The first iteration has zero weight, and only finds ζ and the derivatives of F. The
             # second adds F_ζ·∇∇ζ.
@@ -49,23 +55,29 @@ def add_angular_hessian(system: System, angular: Angular, hessian: Floats, work:
                 zeta, later = 0.0, s + 1
                 work[0, :] = 0.0
                 while later < len(passes) and passes[later, KIND] == ZETA_SLOPES:
-                    zeta += _triplets(system, angular, later, p, p + 1, by_zeta, hessian, work)
+                    start_n = neighbours.start_ln[passes[later, FIRST]]
+                    low, high = (start_n[p], start_n[p + 1]) if by_atom else (p, p + 1)
+                    zeta += _triplets(
+                        system, angular, passes, later, low, high, by_zeta, hessian, work
+                    )
                     later += 1
-                x[0, 0], x[1, 0] = v[p, 3], zeta if zeta != 0.0 else NO_DENSITY
+                x[0, 0], x[1, 0] = 1.0 if by_atom else v[p, 3], zeta if zeta != 0.0 else NO_DENSITY
                 call_formula(step[ADDRESS], x, variable(1), system.constants[step[OFFSET] :], rows)
                 by_r, by_zeta = rows[0, 0], rows[1, 0]
                 by_rr, by_both, by_zetas = rows[2, 0], rows[3, 0], rows[4, 0]
-            for a in range(3):
+            along_bond = 0 if by_atom else 3
+            for a in range(along_bond):
                 for b in range(3):
                     derivative = v[p, a] * v[p, b]
                     derivative = by_rr * derivative + by_r * ((a == b) - derivative) / v[p, 3]
-                    _add_between(hessian, neighbours, p, a, p, b, derivative)
-            slope, i, j = work[0], 3 * neighbours.i_a[p], 3 * neighbours.j_a[p]
+                    add_between(hessian, neighbours, p, a, p, b, derivative)
+            slope = work[0]
             for m in range(len(hessian)):
                 if slope[m] != 0.0:
                     for n in range(len(hessian)):
                         hessian[m, n] += by_zetas * slope[m] * slope[n]
-                    for a in range(3):
+                    for a in range(along_bond):
+                        i, j = 3 * neighbours.i_a[p], 3 * neighbours.j_a[p]
                         derivative = by_both * slope[m] * v[p, a]
                         for n, sign in ((j + a, 1.0), (i + a, -1.0)):
                             hessian[m, n] += sign * derivative
@@ -73,7 +85,7 @@ def add_angular_hessian(system: System, angular: Angular, hessian: Floats, work:
 
 
 @helper
-def _add_between(
+def add_between(
     hessian: Floats, neighbours: FullNeighborList, p: int, a: int, q: int, b: int, derivative: float
 ) -> None:
     """Add the second derivative by component a of neighbour vector p and component b of q."""
@@ -88,6 +100,7 @@ def _add_between(
 def _triplets(
     system: System,
     angular: Angular,
+    passes: Ints,
     s: int,
     first: int,
     last: int,
@@ -100,16 +113,15 @@ def _triplets(
     Only triplets whose first neighbour-list entry lies from ``first`` up to ``last`` are included.
     Their gradient is added to ``work[0]``.
     """
-    neighbours, workspace, step = angular.neighbors, angular.workspace, angular.plan.passes[s]
+    neighbours, workspace, step = angular.neighbors, angular.workspace, passes[s]
     rows, v, total = workspace.rows, neighbours.vector_a4, 0.0
-    once = step[KIND] == TRIPLETS and step[FIRST] == step[SECOND]
     workspace.cursor[0], workspace.cursor[1] = first, 0
     while workspace.cursor[0] < last:
-        count = next_triplets(neighbours, step[SECOND], once, angular.reach_s[s], last, workspace)
+        count = next_triplets(neighbours, step, angular.reach_s[s], last, workspace)
         call_formula(step[ADDRESS], workspace.x, count, system.constants[step[OFFSET] :], rows)
         for t in range(count):
             total += rows[_VALUE, t]
-            ends, cos = (workspace.ends_2t[0, t], workspace.ends_2t[1, t]), workspace.x[2, t]
+            ends, cos = (workspace.ends_3t[0, t], workspace.ends_3t[1, t]), workspace.x[2, t]
             # Rows 1 to 3 of `work` get ∇r₁, ∇r₂ and ∇cos θ, by the six components of the two
             # neighbour vectors.
             for m in range(6):
@@ -123,7 +135,7 @@ def _triplets(
             for m in range(6 if weight != 0.0 else 0):
                 for n in range(6):
                     derivative = _second(rows, t, work, v, ends, cos, m, n)
-                    _add_between(
+                    add_between(
                         hessian,
                         neighbours,
                         ends[m // 3],

@@ -4,8 +4,9 @@ import math
 from typing import NamedTuple
 
 from ase_pso.arrays import Bools, Floats, Ints
-from ase_pso.kernels.forces.angular import Angular, list_neighbors, run_plan, spread
+from ase_pso.kernels.forces.angular import Angular, Plan, list_neighbors, run_plan, spread
 from ase_pso.kernels.forces.charges import Charges, equilibrate
+from ase_pso.kernels.moments.forces import add_expansions
 from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, SLOPE, VALUE, call_formula
 from ase_pso.kernels.runtime.jit import helper, kernel, variable
 from ase_pso.kernels.runtime.simd import LANES, SimdVector, filled, leading, load, store, summed
@@ -108,13 +109,10 @@ def add_angular(
     list_neighbors(angular, ends, system.image_p, system.images, system.x_n3)
     workspace.energy_cn[:] = 0.0
     angular.virial_f6[:] = 0.0
-    run_plan(
-        angular.plan,
-        system.constants,
-        angular.reach_s,
-        angular.neighbors,
-        workspace,
-        variable(True),
+    _add_triplets(system, angular, angular.plan)
+    start_ln, vector_a4 = angular.neighbors.start_ln, angular.neighbors.vector_a4
+    add_expansions(
+        angular.expansions, start_ln, vector_a4, workspace.energy_cn[0], workspace.pull_ca4[0]
     )
     virial_f6 = angular.virial_f6[: int(want_virial)]
     spread(angular.neighbors, workspace.pull_ca4[0], system.gradient_n3, angular.frame_n, virial_f6)
@@ -124,6 +122,14 @@ def add_angular(
         energy += atom_energy
         system.energy_n[n] += atom_energy if want_energies else 0.0
     return energy
+
+
+@helper
+def _add_triplets(system: System, angular: Angular, plan: Plan | None) -> None:
+    if plan is None:
+        return
+    neighbors, workspace = angular.neighbors, angular.workspace
+    run_plan(plan, system.constants, angular.reach_s, neighbors, workspace, variable(True))
 
 
 @helper

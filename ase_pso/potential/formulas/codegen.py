@@ -4,7 +4,7 @@ Only a cache miss imports this module: SymPy takes longer to import than a small
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import sympy
@@ -12,7 +12,7 @@ import sympy
 from ase_pso.errors import InputError
 from ase_pso.kernels.runtime.calling import BLOCK
 from ase_pso.potential.formulas.forms import TOO_LARGE
-from ase_pso.potential.formulas.formula import Formula
+from ase_pso.potential.formulas.formula import TABLES, Formula
 
 MAX_OPERATIONS = 6000  # which take about a minute to compile
 
@@ -45,10 +45,10 @@ class Larger(sympy.Function):
 
 
 class Lookup(sympy.Function):
-    """A derivative of the formula's table. Its arguments are the order and the position."""
+    """A derivative of one of the formula's tables. Its arguments: the table, the order and x."""
 
     def fdiff(self, argindex: int = 1) -> Any:
-        return Lookup(self.args[0] + 1, self.args[1])
+        return Lookup(self.args[0], self.args[1] + 1, self.args[2])
 
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -56,7 +56,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
         name: getattr(sympy, name)
         for name in ("exp", "log", "sqrt", "sin", "cos", "acos", "tanh", "erf", "erfc")
     },
-    "table": lambda x: Lookup(0, x),
+    **{name: partial(Lookup, k, 0) for k, name in enumerate(TABLES)},
     "step": Step,
     "max": Larger,
     "min": lambda a, b: -Larger(-a, -b),
@@ -129,7 +129,7 @@ class _Writer:
     """A code writer that assigns each subexpression once, before the loop where possible."""
 
     def __init__(self, variables: int, size: int) -> None:
-        self._size = size  # a table follows the parameters
+        self._size = size  # the tables follow the parameters
         self.before: list[str] = []
         self.inside = [f"x{k} = xs[{k * BLOCK} + t]" for k in range(variables)]
         self._by_code: dict[str, str] = {}
@@ -162,6 +162,11 @@ class _Writer:
         if expression.is_Pow:
             return self._power(self.value(expression.base), expression.exp)
         operands = [self.value(argument) for argument in expression.args]
+        if isinstance(expression, Lookup):
+            first = str(self._size)
+            for _ in range(int(expression.args[0])):  # see Table.packed
+                first = self._assign("{0} + 4 + 2 * int(parameters[{0} + 1])", first)
+            return self._assign("lookup(parameters, {}, {}, {})", first, *operands[1:])
         if expression.is_Add or expression.is_Mul:
             total, *rest = sorted(operands, key=self._varying.__contains__)
             for operand in rest:
@@ -171,7 +176,6 @@ class _Writer:
         pattern = {
             "Step": "1.0 if {0} > 0.0 else 0.0",
             "Larger": "{1} if {1} > {0} or {1} != {1} else {0}",
-            "Lookup": f"lookup(parameters, {self._size}, {{}}, {{}})",
             "exp": "exp({})",
             "log": "log({})",
             "Abs": "abs({})",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import copy
 import math
 import operator
 import threading
@@ -42,6 +43,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "max": np.maximum,
 }
+# A product of formulas may have a table for each factor. Only the first can be named in a text.
+TABLES = ("table", "_table_1", "_table_2")
 RESERVED = frozenset({*FUNCTIONS, "pi", "table"})
 
 # Python 3.11's parser keeps its depth for the whole process, and warning filters are shared too.
@@ -57,9 +60,7 @@ class Formula:
 
     @cached_property
     def has_table(self) -> bool:
-        return any(
-            isinstance(node, ast.Name) and node.id == "table" for node in ast.walk(self.tree)
-        )
+        return any(isinstance(node, ast.Name) and node.id in TABLES for node in ast.walk(self.tree))
 
     def __str__(self) -> str:
         return ast.unparse(self.tree)
@@ -113,6 +114,14 @@ class Formula:
             return node
 
         return Formula(visit(self.tree))
+
+    def with_table(self, number: int) -> Formula:
+        """Return the formula with its calls of ``table`` directed to another of TABLES."""
+        tree = copy.deepcopy(self.tree)
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name) and node.id == "table":
+                node.id = TABLES[number]
+        return Formula(tree)
 
     def rename(self, names: Mapping[str, str]) -> Formula:
         return self.substitute({old: Formula(ast.Name(new)) for old, new in names.items()})

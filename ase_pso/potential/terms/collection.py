@@ -8,7 +8,7 @@ from typing import Any
 
 from ase_pso.errors import InputError, unknown
 from ase_pso.potential.parameters import Parameters
-from ase_pso.potential.terms import ChargeEquilibration, Molecule
+from ase_pso.potential.terms import ChargeEquilibration, ManyBody, Molecule
 from ase_pso.potential.terms.cutoff import Cutoff
 from ase_pso.potential.terms.function import BONDED, Function
 from ase_pso.potential.terms.term import KINDS, SumList, Term, check_elements
@@ -48,6 +48,7 @@ class Terms:
         reach: For each group of pairs that a term needs, the largest cutoff (inf for none).
         angular_reach: The same for each centre and neighbour that an angular term needs.
         charges: The charge equilibration, if there is one.
+        many_body: The term of the many-body model, if there is one.
     """
 
     def __init__(self, terms: Iterable[Term]) -> None:
@@ -69,9 +70,13 @@ class Terms:
                 self.reach[group_of(ends)] = max(radius, self.reach.get(group_of(ends), 0.0))
                 if function.is_angular:
                     self.angular_reach[ends] = max(radius, self.angular_reach.get(ends, 0.0))
+        for expansion in self.sums.expansions:
+            for ends in ((expansion.centre, other) for other in expansion.elements):
+                for reach, key in ((self.reach, group_of(ends)), (self.angular_reach, ends)):
+                    reach[key] = max(expansion.cutoff, reach.get(key, 0.0))
         for group, radius in (entry for term in self for entry in term.groups().items()):
             self.reach[group] = max(radius, self.reach.get(group, 0.0))
-        self.charges = self._charges()
+        self.charges, self.many_body = self._charges(), self._many_body()
         if not self.reach:
             raise InputError("a potential needs at least one term between atoms")
 
@@ -84,6 +89,7 @@ class Terms:
             if types.setdefault(name, element) != element or name in self.hosts:
                 raise InputError(f"the atom type {name} has two meanings")
         labels = {label for f in self.functions for label in f.labels}
+        labels |= {symbol for term in self.sums.many_body_terms for symbol in term.species}
         elements = sorted({s.lstrip(BONDED) for s in labels} - self.hosts.keys() - types.keys())
         check_elements(elements)
         return dict(sorted((types | {symbol: symbol for symbol in elements}).items()))
@@ -138,6 +144,16 @@ class Terms:
                 )
             return term
         return None
+
+    def _many_body(self) -> ManyBody | None:
+        terms = self.sums.many_body_terms
+        if len(terms) > 1:
+            raise InputError("a potential can have only one many-body term")
+        if terms and (self.molecules or self.has_types):
+            raise InputError(
+                "many-body acts between all atoms, and takes no molecules or atom types"
+            )
+        return terms[0] if terms else None
 
     def depending_on(self, names: Collection[str], parameters: Parameters) -> list[Term]:
         """Return the terms whose energy changes with any of these parameters."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from ase_pso.errors import InputError
 from ase_pso.potential.formulas.formula import Formula
-from ase_pso.potential.formulas.tables import Table, as_table
+from ase_pso.potential.formulas.tables import Table, as_table, tables_by_name
 from ase_pso.potential.terms.cutoff import Cutoff, as_cutoff, renamed_cutoff
 from ase_pso.potential.terms.function import Function
 from ase_pso.potential.terms.term import Sums, Term, check_elements, rewritten
@@ -46,11 +46,8 @@ class Embedding(Term):
         object.__setattr__(self, "densities", dict(self.densities))
         object.__setattr__(self, "cutoff", as_cutoff(self.cutoff))
         object.__setattr__(self, "table", as_table(self.table))
-        if self.density_tables is not None:
-            if not isinstance(self.density_tables, Mapping):
-                raise InputError("density_tables must be tables by element")
-            tables = {other: as_table(table) for other, table in self.density_tables.items()}
-            object.__setattr__(self, "density_tables", tables)
+        tables = tables_by_name(self.density_tables, self.densities, "density_tables")
+        object.__setattr__(self, "density_tables", tables)
         self.functions()
 
     def add_to(self, sums: Sums) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ase_pso.errors import InputError, located, unknown
 from ase_pso.potential.formulas.formula import Formula
-from ase_pso.potential.formulas.tables import Table
+from ase_pso.potential.formulas.tables import Table, Tables
 from ase_pso.potential.terms.cutoff import Cutoff, cut
 
 # In front of an atom type, this stands for the atoms of that type that are bonded to the centre.
@@ -22,6 +22,7 @@ class Function(NamedTuple):
         is_energy: Whether its values add straight to the energy.
         is_angular: Whether it belongs to a sum over triplets, which needs a full neighbour list.
         constants: Numbers that the formula has as names, so that it is compiled only once.
+        fades_both: Whether the cutoff acts on both distances of a triplet that is no energy.
     """
 
     title: str
@@ -30,9 +31,10 @@ class Function(NamedTuple):
     labels: tuple[str, ...]
     cutoff: Cutoff | None = None
     is_energy: bool = False
-    table: Table | None = None
+    table: Table | Tables | None = None
     is_angular: bool = False
     constants: Mapping[str, float] = {}
+    fades_both: bool = False
 
     @property
     def data(self) -> list[float]:
@@ -57,12 +59,12 @@ class Function(NamedTuple):
         distances = self.variables[:1]
         if self.is_angular and self.sees_an_angle:
             # In ζ only the other neighbour fades out. The bond itself does so in F.
-            distances = ("r1", "r2") if self.is_energy else ("r2",)
+            distances = ("r1", "r2") if self.is_energy or self.fades_both else ("r2",)
         formula, constants = cut(formula, self.cutoff, distances)
         return formula, {**self.constants, **constants}
 
     def check_names(self, parameters: Collection[str], with_cutoff: bool = True) -> None:
-        variables = {*self.variables, "theta"} if self.sees_an_angle else set(self.variables)
+        variables = {*self.variables, "theta"} if "r1" in self.variables else set(self.variables)
         names = [n for n in self.formula.names if n not in variables and n not in self.constants]
         names += self.radius.names if self.radius and with_cutoff else ()
         with located(self.title):

@@ -13,10 +13,12 @@ from ase_pso.errors import InputError, unknown
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.formulas.tables import Table
 from ase_pso.potential.terms.cutoff import Cutoff, as_cutoff
+from ase_pso.potential.terms.expansion import AngularDensity, Expansion
 from ase_pso.potential.terms.function import BONDED, Function
 
 if TYPE_CHECKING:
     from ase_pso.potential.terms.charges import ChargeEquilibration
+    from ase_pso.potential.terms.many_body import ManyBody
     from ase_pso.potential.terms.molecule import AtomType, Molecule
 
 # Each kind of term by the name that it has in files. Defining a subclass of Term enters it.
@@ -62,6 +64,22 @@ class Sums:
         """Add Σᵢⱼ F(rᵢⱼ, ζᵢⱼ), where ζᵢⱼ = Σₖ z(rᵢⱼ, rᵢₖ, cos θ) has one z for each label of k."""
         self.refuse()
 
+    def angular_embedding(self, density: AngularDensity) -> None:
+        """Add Σᵢ F(ρᵢ) − F(0), where ρᵢ is a sum over neighbours and over pairs of them."""
+        self.refuse()
+
+    def multipole(self, degree: int, weights: Sequence[Function]) -> None:
+        """Add the squared dipole or quadrupole of the neighbours, with a weight for each label."""
+        self.refuse()
+
+    def expansion(self, expansion: Expansion) -> None:
+        """Add an angular expansion, which has numbers in place of parameters."""
+        self.refuse()
+
+    def many_body(self, term: ManyBody) -> None:
+        """Add the sums of a fitted many-body model."""
+        term.add_fitted_sums(self)
+
     def charges(self, term: ChargeEquilibration) -> None:
         """Add the energy of charges that minimise it."""
         self.refuse()
@@ -83,6 +101,10 @@ class SumList(Sums):
         self.of_pairs: list[Function] = []
         self.embeddings: list[tuple[Function, Sequence[Function]]] = []
         self.angular: list[tuple[Function, Sequence[Function]]] = []
+        self.angular_embeddings: list[AngularDensity] = []
+        self.multipoles: list[tuple[int, Sequence[Function]]] = []
+        self.expansions: list[Expansion] = []
+        self.many_body_terms: list[ManyBody] = []
         self.equilibrations: list[ChargeEquilibration] = []
         self.molecules: list[Molecule] = []
         self.atom_types: list[AtomType] = []
@@ -107,6 +129,23 @@ class SumList(Sums):
     def bond_order(self, energy: Function, zetas: Sequence[Function]) -> None:
         self.angular.append((energy, zetas))
         self.functions += [energy, *zetas]
+
+    def angular_embedding(self, density: AngularDensity) -> None:
+        self.angular_embeddings.append(density)
+        self.functions += density.functions
+
+    def multipole(self, degree: int, weights: Sequence[Function]) -> None:
+        self.multipoles.append((degree, weights))
+        self.functions += weights
+
+    def expansion(self, expansion: Expansion) -> None:
+        self.expansions.append(expansion)
+
+    def many_body(self, term: ManyBody) -> None:
+        self.many_body_terms.append(term)
+        self.functions += term.functions_of_parameters()
+        if term.basis is not None:
+            term.add_fitted_sums(self)
 
     def charges(self, term: ChargeEquilibration) -> None:
         self.equilibrations.append(term)
@@ -151,6 +190,9 @@ class Term(ABC):
     def groups(self) -> dict[tuple[str, str], float]:
         """Return the pairs of elements that it needs beside those of its functions, and how far."""
         return {}
+
+    def check_values(self, values: Mapping[str, float]) -> None:  # noqa: B027
+        """Refuse values of the parameters for which the term does not hold."""
 
     def labels(self) -> set[str]:
         """Return the elements, atom types and virtual sites that the term mentions."""

@@ -1,0 +1,222 @@
+"""The objective of the many-body model."""
+
+import copy
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ase_pso.arrays import Floats
+from ase_pso.calculators.descriptors import Batch, Descriptors
+from ase_pso.errors import FitWarning, InputError, unknown
+from ase_pso.fitting.frame_sets import Part
+from ase_pso.fitting.jacobian.shards import SPREADS, refuse_crowds
+from ase_pso.fitting.losses import SQUARED
+from ase_pso.fitting.many_body.data import FOLDS, Chunk, TrainingData, chunks_of
+from ase_pso.fitting.many_body.equations import Equations
+from ase_pso.fitting.many_body.leverage import leverage_of
+from ase_pso.fitting.many_body.problem import HeldOutProblem
+from ase_pso.fitting.many_body.sizes import sizes_for, spacing_of
+from ase_pso.fitting.objective import Objective
+from ase_pso.fitting.space import Space
+from ase_pso.potential.potential import Potential
+from ase_pso.potential.terms import ManyBody
+from ase_pso.potential.terms.collection import Terms
+from ase_pso.potential.terms.many_body import HYPERPARAMETERS
+from ase_pso.references.comparison import Comparison
+from ase_pso.references.frames import Reference
+
+
+class ManyBodyObjective(Objective):
+    """What ``Objective`` gives for a model with a many-body term.
+
+    Its ``names`` are the hyperparameters, and a call gives their held-out loss.
+    """
+
+    def _prepare(self, spread: str) -> None:
+        model, fitted = self.model, self.model.terms.many_body
+        assert fitted is not None
+        self._refuse_options(spread)
+        self.spread, self._term = "frames", ManyBody(fitted.species, fitted.level)
+        self.model = model._with(terms=Terms(self._term if t is fitted else t for t in model.terms))
+        if self._ranks.size > 1:
+            self._ranks.require_same(self._identity())
+        self._spacing = spacing_of(self._references)
+        self._space = Space(self.model, False, (), lambda _: {"r0": self._spacing, "e0": 1.0})
+        self._space.require_ranges()
+        self._load(self._parts)
+        self._warn_of_thin_data()
+
+    def _refuse_options(self, spread: str) -> None:
+        if spread not in SPREADS:
+            raise unknown("way to spread", spread, SPREADS)
+        refused = {
+            f"the {part.loss.name} loss": part.loss is not SQUARED for part in self._parts
+        } | {
+            "measured properties or other extra terms of the loss": bool(self.extra),
+            "priors or penalties": bool(self._given_priors or self.model.parameters.penalties),
+            "ranks that share the particles": spread == "particles",
+        }
+        for what in filter(refused.get, refused):
+            raise InputError(f"many-body is fitted by linear least squares, and cannot take {what}")
+        for name in sorted(set(self.names) - set(HYPERPARAMETERS)):
+            raise InputError(
+                f"many-body can be fitted on top of another model only if all of that is fixed, "
+                f"but {name} is free"
+            )
+        assert self.model.terms.many_body is not None
+        for symbol in set(self.model.species) - set(self.model.terms.many_body.species):
+            raise InputError(f"the many-body part must have every element, but lacks {symbol}")
+
+    def _load(self, parts: list[Part]) -> None:
+        """Find the shortest distances in these sets, and prepare their problem."""
+        space, species = self._space, self.model.species
+        self._parts, self._references = parts, [r for part in parts for r in part.references]
+        self._count = sum(
+            len(r.results.get(name, ())) for p in parts for r in p.references for name in p.scales
+        )
+        if len(self._references) < FOLDS:
+            raise InputError(
+                f"many-body holds out frames to choose its settings, and needs at least {FOLDS}"
+            )
+        highest = space.named(np.fmax(space.high, space.start))[0] | space.fixed
+        highest |= {name: float(tie(highest)) for name, tie in space.parameters.ties.items()}
+        radius = max(highest["pair_cutoff"], highest["angular_cutoff"])
+        refuse_crowds(
+            dict.fromkeys(self._term.groups(), radius), self.model.terms, self._references
+        )
+        chunks = chunks_of([self._less_other_terms(part) for part in parts])
+        data = TrainingData(
+            chunks, self._baseline, self._offsets, radius, self._ranks, self._threads
+        )
+
+        def shortest(_: Chunk, batch: Batch) -> Floats:
+            return batch.shortest()
+
+        shortest_ss = np.min(data.for_each_batch(shortest), axis=0)
+        self._shortest = {
+            (species[s], species[t]): float(shortest_ss[s, t])
+            for s, t in combinations_with_replacement(range(len(species)), 2)
+            if shortest_ss[s, t] < np.inf
+        }
+        lowest = space.named(space.low)[0] | space.fixed
+        least = min(lowest.get(name, radius) for name in HYPERPARAMETERS[:2])
+        if shortest_ss.min() > 0.8 * least:
+            raise InputError(
+                f"a cutoff of {least:.3g} Å barely reaches any two atoms of the data; "
+                "choose a longer one"
+            )
+        sizes = sizes_for(self._term.level, len(species), self._count)
+        self.held_out = HeldOutProblem(space, data, sizes, shortest_ss, self._spacing)
+
+    def _less_other_terms(self, part: Part) -> Part:
+        """Return a set with what the model's other terms give taken off its results."""
+        others = [term for term in self.model.terms if term is not self._term]
+        if not others:
+            return part
+        start = self._space.named(self._space.low)[0]
+        potential = Potential("", Terms(others), self.model.parameters.updated(start))
+
+        def less(reference: Reference) -> Reference:
+            values = Comparison(potential, [reference]).values
+            return reference._replace(
+                results={n: given - ours for n, (given, ours) in values.items()}
+            )
+
+        anchor = part.anchor and less(part.anchor)
+        return part._replace(references=list(map(less, part.references)), anchor=anchor)
+
+    def _on(self, frame_sets: list[Part]) -> Objective:
+        other = copy.copy(self)
+        vars(other).pop("_data_hash", None)
+        other._last = None
+        other._load(frame_sets)
+        return other
+
+    def _warn_of_thin_data(self) -> None:
+        pairs = combinations_with_replacement(self.model.species, 2)
+        messages = [
+            f"the data have no {'–'.join(pair)} pair within the cutoff"
+            for pair in pairs
+            if pair not in self._shortest
+        ]
+        if self._count < 1000:
+            messages.append(
+                f"many-body has only {self._count} energies and forces to learn from; a physical "
+                "form, which needs fewer, may well predict better"
+            )
+        for message in messages if self._ranks.leads else ():
+            warnings.warn(message, FitWarning, stacklevel=4)
+
+    @property
+    def _shortest_distances(self) -> dict[str, float]:
+        return {"-".join(pair): round(r, 4) for pair, r in self._shortest.items()}
+
+    def _values_of(self, values: Mapping[str, float] | ArrayLike) -> list[dict[str, float]]:
+        space, array = self._space, self._in_order(values)
+        order = [self.names.index(name) for name in space.names]
+        rows = array.reshape(max(1, array[..., :1].size), len(self.names))[:, order]
+        for row in rows:  # which refuses a value outside its bounds
+            self.model.with_parameters(
+                **{n: {"value": v} for n, v in zip(space.names, row, strict=True)}
+            )
+        return [self.held_out.values(x_v) for x_v in space.point(rows)]
+
+    def __call__(self, values: Mapping[str, float] | ArrayLike) -> Any:
+        losses, shape = (
+            list(map(self.held_out.held_out_loss, self._values_of(values))),
+            self._in_order(values).shape,
+        )
+        return np.reshape(losses, shape[:-1]) if len(shape) > 1 else losses[0]
+
+    def potential(self, values: Mapping[str, float] | ArrayLike) -> Potential:
+        """Return the fit with these hyperparameters, and without angular embeddings."""
+        (named,), problem = self._values_of(values), self.held_out
+        return self._fitted(problem.equations(problem.basis(named), problem.data), named, {})
+
+    def _problem(self, solve: bool) -> NoReturn:
+        raise InputError(
+            "many-body has no gradient in its hyperparameters; fit it by ParticleSwarm"
+        )
+
+    def _offsets_at(self, x_c: Floats) -> dict[str, float]:
+        fitted = zip(self.model.species, x_c[1:].tolist(), strict=False)
+        offsets = {s: self._baseline[s] + offset for s, offset in fitted if s in self._offsets}
+        return offsets | self._free_atoms
+
+    def _fitted(
+        self, equations: Equations, values: Mapping[str, float], provenance: Mapping[str, Any]
+    ) -> Potential:
+        """Return the potential that solves the normal equations of all the frames."""
+        model, descriptors = self.model, Descriptors(equations.basis)
+        x_c = equations.solution(values["smoothing"])
+        term = replace(
+            self._term,
+            basis=equations.basis,
+            coefficients=x_c[descriptors.first :],
+            leverage=rounded(leverage_of(descriptors, self.held_out.data)),
+        )
+        parameters = model.parameters.updated({n: {"value": values[n]} for n in self.names})
+        terms = Terms(term if old is self._term else old for old in model.terms)
+        potential = Potential(model.name, terms, parameters, self._offsets_at(x_c))
+        return self._with_errors(potential, equations.loss(x_c), provenance)
+
+    def _members(self, x_c: Floats, change_kc: Floats) -> Sequence[dict[str, Any]]:
+        first = 1 + len(self.model.species)
+        return [
+            {
+                "values": {},
+                "offsets": self._offsets_at(member),
+                "coefficients": member[first:].tolist(),
+            }
+            for member in rounded(x_c + change_kc)
+        ]
+
+
+def rounded(array: Floats) -> Floats:
+    """Return the numbers with ten digits, which nearly halves the file."""
+    return np.reshape([float(f"{x:.9e}") for x in array.ravel().tolist()], array.shape)
