@@ -20,10 +20,12 @@ from ase_pso.calculators.charge_equilibration import divergence
 from ase_pso.calculators.evaluators.moving import CellListEvaluator, suits_a_grid
 from ase_pso.calculators.evaluators.plain import Evaluator
 from ase_pso.calculators.evaluators.threaded import ThreadedEvaluator, can_be_threaded
+from ase_pso.calculators.extrapolation import Grader
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.calculators.frozen import Frozen
 from ase_pso.calculators.training_range import TrainingRange
 from ase_pso.errors import CoverageWarning, positive
+from ase_pso.kernels.forces.evaluation import System
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.runtime.threads import thread_count
 from ase_pso.structure.perception import given_topology
@@ -34,7 +36,8 @@ class PotentialCalculator(BaseCalculator):
 
     Get one from ``Potential.calculator()``.
 
-    With a charge equilibration it also gives the charges and the dipole moment.
+    With a charge equilibration it also gives the charges and the dipole moment. A many-body
+    fit also gives each atom's ``extrapolation_grade``, which is at most 1 in its training data.
     """
 
     implemented_properties: tuple[str, ...] = (
@@ -74,6 +77,10 @@ class PotentialCalculator(BaseCalculator):
             self.energy_by_number[atomic_numbers[symbol]] += energy
         if terms.charges is not None:
             self.implemented_properties = (*self.implemented_properties, "charges", "dipole")
+        self._grader = None
+        if terms.many_body is not None and terms.many_body.leverage is not None:
+            self._grader = Grader(terms.many_body)
+            self.implemented_properties = (*self.implemented_properties, "extrapolation_grade")
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The addresses of compiled code mean nothing in another process.
@@ -138,6 +145,8 @@ class PotentialCalculator(BaseCalculator):
             raise CalculationFailed("the calculator has not been given any atoms")
         with self._lock:
             self._calculate(atoms, "energies" in properties)
+            if self._grader is not None and "extrapolation_grade" in properties:
+                self.results["extrapolation_grade"] = self._grader.grades(atoms)
 
     def _calculate(self, atoms: Atoms, want_energies: bool) -> None:
         self._clear()
@@ -154,7 +163,7 @@ class PotentialCalculator(BaseCalculator):
                 divergence(system.charges, evaluator.topology)
                 or "the energy or a force is not finite: atoms overlap, or a formula is undefined"
             )
-        if self._checks_range and (complaint := self._training_range.complaint(self.terms, system)):
+        if self._checks_range and (complaint := self._complaint(atoms, system, always=False)):
             self._checks_range, system.floor_g[:] = False, 0.0
             message = f"{complaint}; the potential is guessing there. This is said only once"
             warnings.warn(message, CoverageWarning, stacklevel=5)
@@ -208,7 +217,13 @@ class PotentialCalculator(BaseCalculator):
         evaluator = Evaluator(self._field, atoms, 0.0)
         evaluator.system.floor_g[:] = self._training_range.floors(self.terms)
         evaluator.evaluate(False, False)
-        return self._training_range.complaint(self.terms, evaluator.system)
+        return self._complaint(atoms, evaluator.system, always=True)
+
+    def _complaint(self, atoms: Atoms, system: System, always: bool) -> str | None:
+        complaint, grader = self._training_range.complaint(self.terms, system), self._grader
+        if complaint is None and grader is not None and (always or grader.is_due()):
+            return grader.complaint(atoms)
+        return complaint
 
     @property
     def densities(self) -> Floats:

@@ -73,13 +73,13 @@ class Batch:
         return lists
 
     def shortest(self) -> Floats:
-        """Return the least distance between each two elements; infinite if there is none."""
-        least_ss = np.full((self._elements, self._elements), np.inf)
-        i_a, t_a = np.divmod(self._key_a, self._elements)
+        """Return for each structure the least distance between each two elements, or infinity."""
+        count, (i_a, t_a) = self._elements, np.divmod(self._key_a, self._elements)
+        least = np.full(len(self.count_fs) * count**2, np.inf)
         np.minimum.at(
-            least_ss.reshape(-1), self.kind_n[i_a] * len(least_ss) + t_a, self._vector_a4[:, 3]
+            least, (self.frame_n * count + self.kind_n)[i_a] * count + t_a, self._vector_a4[:, 3]
         )
-        return least_ss
+        return least.reshape(-1, count, count)
 
 
 class Descriptors:

@@ -28,7 +28,7 @@ def padded(array: Floats, *shape: int) -> Floats:
 
 
 def radial_table(functions: Callable[[Floats], Floats], end: float, intervals: int) -> Floats:
-    """Return the table of some functions of distance, for ``kernels.moments.basis.interpolated``."""
+    """Tabulate some functions of distance, for ``kernels.moments.basis.interpolated``."""
     h, step = 1e-5, end / intervals
     # The functions are never asked for at zero or at the cutoff, where they may have no value.
     r = np.clip(step * np.arange(intervals + 1), 0.01 * end, end - 1.5 * h)

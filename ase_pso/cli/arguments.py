@@ -70,7 +70,9 @@ def _demo(demo: ArgumentParser) -> None:
 
 
 def _fit(fit: ArgumentParser) -> None:
-    fit.add_argument("--model", metavar="NAME", help=f"{_MODEL}, or a sum: A+B")
+    fit.add_argument(
+        "--model", metavar="NAME", help=f"{_MODEL}, or a sum: A+B (default: by the data)"
+    )
     add_run_options(fit, "fit")
     add_show(fit)
     add_data(fit)
@@ -110,7 +112,7 @@ def _compare(compare: ArgumentParser) -> None:
     add("--models", required=True, metavar="LIST", help="such as morse,gupta,spline-eam")
     add("--cutoff", metavar="R", help="in Å, for every model")
     add("--json", action="store_true", help="print JSON, in eV, Å and GPa")
-    add_run_options(compare, None)
+    add_run_options(compare, "compare")
     add_data(compare)
     compare.epilog = "Without --test or --test-fraction, this cross-validates with 5 folds."
 

@@ -5,20 +5,30 @@ import json
 import time
 import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
+from ase import Atoms
 
 from ase_pso.cli.console import notify
 from ase_pso.cli.fit import cross_validated, search
+from ase_pso.cli.folders import output_folder
 from ase_pso.cli.settings import job_from
 from ase_pso.errors import FitWarning, InputError
+from ase_pso.io.files import write_files
 from ase_pso.io.jobs.modelling import model_names
 from ase_pso.io.jobs.setting_up import Setup
 from ase_pso.io.text import counted
+from ase_pso.potential.potential import Potential
 from ase_pso.references.comparison import Comparison
+from ase_pso.references.frames import Reference
+from ase_pso.report.plots import cost_plot
 from ase_pso.report.tables import ranking_table
-from ase_pso.runtime.ranks import new_seed
+from ase_pso.runtime.ranks import new_seed, ranks_of
 
 _KEYS = {"energy": "energy_rmse", "forces": "force_rmse", "stress": "stress_rmse"}
+_TIMED_ATOMS = 500
 
 
 def run(options: Namespace) -> None:
@@ -48,19 +58,23 @@ def run(options: Namespace) -> None:
         rows.sort(key=lambda row: row["loss"])
         if rows:
             print(json.dumps(rows, indent=2) if options.json else ranking_table(rows))
+    path = output_folder(options.out) / "compare.png"
+    ranks_of(None).from_leader(lambda: write_files({path: cost_plot(rows)}))
+    notify(f"Wrote {path}")
 
 
 def _scored(name: str, setup: Setup) -> dict[str, Any]:
     started = time.perf_counter()
     if setup.folds:
-        held_out = cross_validated(setup, f"{name}, fold")
+        held_out, potential = cross_validated(setup, f"{name}, fold")
     else:
         optimizer = setup.optimizer(logfile=None)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             search(optimizer, name)
+        potential = optimizer.potential
         held_out = Comparison.joined(
-            Comparison(optimizer.potential, *test_set) for test_set in setup.tests.values()
+            Comparison(potential, *tests) for tests in setup.tests.values()
         )
     errors, scales = held_out.errors(), setup.objective.scales
     shares = [
@@ -72,4 +86,22 @@ def _scored(name: str, setup: Setup) -> dict[str, Any]:
         raise InputError(f"the test frames have no {' or '.join(scales)}")
     loss, seconds = sum(share**2 for share in shares), time.perf_counter() - started
     notify(f"{name}: held-out loss {loss:.4g}")
-    return {"loss": loss, "parameters": len(setup.objective.names), "seconds": seconds} | errors
+    row = {"loss": loss, "parameters": len(setup.objective.names), "seconds": seconds}
+    if (term := potential.terms.many_body) is not None and term.basis is not None:
+        row["parameters"] = term.basis.size + term.basis.weights.size
+    return row | {"microseconds_per_atom": 1e6 * _cost(potential, held_out.references)} | errors
+
+
+def _cost(potential: Potential, references: Sequence[Reference]) -> float:
+    """Return the seconds that the forces take for an atom, in the largest of the frames."""
+    structures = sorted((r.atoms for r in references), key=lambda a: (a.pbc.all(), len(a)))
+    last = structures[-1]  # without its arrays, whose molecule numbers could not be repeated
+    atoms = Atoms(last.numbers, last.positions, cell=last.cell, pbc=last.pbc)
+    while atoms.pbc.all() and len(atoms) < _TIMED_ATOMS:
+        atoms = atoms.repeat(1 + (np.arange(3) == atoms.cell.lengths().argmin()))
+    calculator, times = potential.calculator(warn=False), []
+    for _ in range(12):
+        began = time.perf_counter()
+        calculator.calculate(atoms)
+        times.append(time.perf_counter() - began)
+    return min(times) / len(atoms)

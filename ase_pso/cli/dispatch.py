@@ -23,7 +23,7 @@ from ase_pso.runtime.stopping import ranks_agreed
 
 BAD_INPUT, OUT_OF_TIME = 2, 75
 _ON_ALL_RANKS = ("fit", "compare", "hop", "refine", "validate", "learn", "demo")
-_WRITE_A_FOLDER = ("fit", "hop", "refine", "validate", "learn", "demo", "export")
+_WRITE_A_FOLDER = ("fit", "compare", "hop", "refine", "validate", "learn", "demo", "export")
 
 
 def dispatch(arguments: Sequence[str] | None, started: float) -> int:

@@ -5,7 +5,7 @@ from argparse import Namespace
 from ase_pso.cli.common import with_cutoff
 from ase_pso.cli.folders import output_folder
 from ase_pso.errors import InputError, located
-from ase_pso.io.export.checking import TOLERANCES, differences, find_lammps
+from ase_pso.io.export.checking import differences, find_lammps, tolerances_of
 from ase_pso.io.export.csv_tables import csv_tables
 from ase_pso.io.export.lammps import lammps_files
 from ase_pso.io.files import write_files
@@ -28,15 +28,16 @@ def run(options: Namespace) -> None:
     if options.to == "lammps":
         print(files[FRAGMENT])
     elif others := sorted({term.kind for term in potential.terms} - {"pair", "embedding"}):
-        print(f"The tables lack the terms of these kinds: {', '.join(others)}.")
+        kinds = ["the angular part of many-body" if k == "many-body" else k for k in others]
+        print(f"The tables lack the terms of these kinds: {', '.join(kinds)}.")
     print(f"Wrote {', '.join(str(folder / name) for name in files)}")
     if program:
-        deviations = differences(potential, files, program)
+        deviations, allowed = differences(potential, files, program), tolerances_of(files)
         rows = [
-            (n, f"{deviations[n]:.1e}", f"{TOLERANCES[n]:.0e}", unit) for n, unit in _UNITS.items()
+            (n, f"{deviations[n]:.1e}", f"{allowed[n]:.0e}", unit) for n, unit in _UNITS.items()
         ]
         print(f"\n{aligned([('LAMMPS', 'differs by', 'allowed', ''), *rows], right=[1, 2])}")
-        if wrong := [name for name in deviations if not deviations[name] <= TOLERANCES[name]]:
+        if wrong := [name for name in deviations if not deviations[name] <= allowed[name]]:
             raise InputError(
                 f"{folder}: LAMMPS does not reproduce the {wrong[0]}; do not use these files"
             )

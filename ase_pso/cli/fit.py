@@ -24,6 +24,7 @@ from ase_pso.references.comparison import Comparison, relative_force_errors
 from ase_pso.references.consistency import complaints
 from ase_pso.references.frames import data_hash
 from ase_pso.report.tables import (
+    basis_notes,
     cutoff_text,
     error_table,
     measured_table,
@@ -33,7 +34,7 @@ from ase_pso.report.tables import (
 )
 from ase_pso.runtime.ranks import ranks_of
 
-_REPORTS = ("parity.png", "functions.png", "worst.xyz", "report.html")
+_REPORTS = ("parity.png", "functions.png", "angular.png", "worst.xyz", "report.html")
 
 
 def run(options: Namespace) -> None:
@@ -49,6 +50,8 @@ def run(options: Namespace) -> None:
         print(f"  and, not to be fitted, {counted(len(frames), 'frame')} ({name})")
     for complaint in complaints(setup.objective._references):
         notify(f"warning: {complaint}")
+    if setup.choice:
+        print(setup.choice)
     fit_and_report(setup, options.out, unit, checkpoints, options.report)
 
 
@@ -56,20 +59,26 @@ def search(optimizer: Optimizer, label: str = "Fitting") -> None:
     with progress_bar(label) as bar:
         for _ in optimizer.irun():
             starts = optimizer.starts
-            agreed = f", {optimizer.agreeing_starts} of {starts} starts agree" if starts else ""
+            agreed = f", {optimizer.agreeing_starts} of {starts} starts agree" if starts > 1 else ""
             advance(bar, optimizer.progress, f"loss {optimizer.loss:.6g}{agreed}")
     if optimizer.timed_out:
         raise OutOfTimeError(optimizer.restart)
 
 
-def cross_validated(setup: Setup, label: str, checkpoints: Checkpoints | None = None) -> Comparison:
+def cross_validated(
+    setup: Setup, label: str, checkpoints: Checkpoints | None = None
+) -> tuple[Comparison, Potential]:
+    """Return the predictions for the held-out frames, and the fit of the last fold."""
+    last: list[Potential] = []
+
     def fitted(objective: Objective, fold: int) -> Potential:
         files = checkpoints.of_fold(fold, setup.folds) if checkpoints else {}
         optimizer = setup.optimizer(objective, logfile=None, **files)
         search(optimizer, f"{label} {fold + 1} of {setup.folds}")
-        return optimizer.potential
+        last[:] = [optimizer.potential]
+        return last[0]
 
-    return held_out_comparison(setup.objective, setup.folds, setup.seed, fitted)
+    return held_out_comparison(setup.objective, setup.folds, setup.seed, fitted), last[0]
 
 
 def fit_and_report(
@@ -107,7 +116,7 @@ def fit_and_report(
         if setup.members:
             fitted = optimizer.bootstrap(setup.members)
         if setup.folds:
-            folded = cross_validated(setup, "Fold", checkpoints)
+            folded, _ = cross_validated(setup, "Fold", checkpoints)
     except (KeyboardInterrupt, OutOfTimeError):
         if optimizer.loss < float("inf") and ranks.in_step:
             notify("Stopping, and keeping the best result so far.")
@@ -167,7 +176,7 @@ def _report(
     print("".join(f"\n{table}\n" for table in tables))
     from ase_pso.report.fit_page import FitReport, uncertainty_notes  # not before the fit
 
-    for note in uncertainty_notes(potential):
+    for note in (*basis_notes(potential), *uncertainty_notes(potential)):
         print(note)
     print(f"Loss {optimizer.loss:.6g} ({ending})")
 
@@ -180,9 +189,18 @@ def _report(
     for finding in report.large_errors():
         print(finding.text)
     if draws:
-        contents = report.parity, report.functions, report.worst_frames, report.html(unit)
-        written += [folder / name for name in _REPORTS]
-        write_files(dict(zip(written[-len(contents) :], contents, strict=True)))
+        contents = (
+            report.parity,
+            report.functions,
+            report.maps,
+            report.worst_frames,
+            report.html(unit),
+        )
+        files = {
+            folder / name: c for name, c in zip(_REPORTS, contents, strict=True) if c is not None
+        }
+        write_files(files)
+        written += files
     print(f"Wrote {', '.join(map(str, written))}")
 
 

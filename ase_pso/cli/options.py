@@ -36,10 +36,9 @@ def add_batch(command: ArgumentParser) -> None:
     add("--checkpoint-every", type=duration, metavar="TIME", help="default: 2s, or more if slow")
 
 
-def add_run_options(command: ArgumentParser, name: str | None) -> None:
+def add_run_options(command: ArgumentParser, name: str) -> None:
     add = command.add_argument
-    if name is not None:
-        add("--out", default=f"ase-pso-{name}", metavar="DIR", help="default: %(default)s")
+    add("--out", default=f"ase-pso-{name}", metavar="DIR", help="default: %(default)s")
     add("--seed", type=int, metavar="N", help="repeat a run exactly")
     add("--threads", type=int, metavar="N", help="default: OMP_NUM_THREADS, or all cores")
 
@@ -114,7 +113,7 @@ def add_model_options(add: Callable[..., Any]) -> None:
     add("--cutoff", metavar="R", help="in Å, or 'none'")
     add("--cutoff-style", metavar="STYLE", help="taper (default), shift or truncate")
     for flag, form, text in (
-        ("--option", "NAME=VALUE", "an option of the model, as in 'knots=16'"),
+        ("--option", "NAME=VALUE", "an option of the model, as in 'level=2' or 'knots=16'"),
         ("--prior", "NAME=VALUE:WIDTH", "pull a parameter towards a value"),
         ("--fix", "NAME=VALUE", "keep a parameter at a value"),
         ("--free", "NAME", "fit a parameter that the model fixes"),

@@ -85,8 +85,6 @@ def job_from(options: Namespace) -> Job:
         job = read_job(options.data[0])
     else:
         job = Job({"data": [{"files": options.data}]})
-        if options.command == "fit" and not given.keys() & {"model", "start"}:
-            raise InputError("give --model, --start or a job file (see ase-pso fit --help)")
     _apply(job, options)
     entries = job.content.setdefault("data", [])
     for index, entry in enumerate(entries if "select" in given else ()):

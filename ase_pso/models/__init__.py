@@ -21,10 +21,11 @@ from ase_pso.models.pairs import (
     moldy_generic,
     morse,
 )
-from ase_pso.models.splines import spline_eam
+from ase_pso.models.splines import adp, spline_eam, spline_meam
 from ase_pso.models.water import tip4p
 
 __all__ = [
+    "adp",
     "born_mayer_huggins",
     "buckingham",
     "finnis_sinclair",
@@ -42,6 +43,7 @@ __all__ = [
     "polarizable_hf",
     "published",
     "spline_eam",
+    "spline_meam",
     "stillinger_weber",
     "sutton_chen",
     "tersoff",

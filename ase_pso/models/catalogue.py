@@ -29,6 +29,8 @@ MODELS = {
     "gupta": Entry(models.gupta, "Cu", "embedded atoms with exponentials, for metals"),
     "finnis-sinclair": Entry(models.finnis_sinclair, "W", "embedded atoms, for bcc metals"),
     "spline-eam": Entry(models.spline_eam, "Cu", "embedded atoms with flexible curves"),
+    "adp": Entry(models.adp, "Mo", "the same with dipoles and quadrupoles, for bcc and hcp metals"),
+    "spline-meam": Entry(models.spline_meam, "Si", "embedded atoms whose density has angles"),
     "stillinger-weber": Entry(
         models.stillinger_weber, "Si", "pairs and angles, for covalent solids"
     ),

@@ -15,8 +15,8 @@ def read_potential(path: PathLike, species: Collection[str] | None = None) -> Po
     """Read a file of ours, or one of LAMMPS's.
 
     The name of the latter ends in its pair style: .eam, .eam.alloy, .eam.fs, .sw, .tersoff,
-    .tersoff.zbl, .vashishta or .table. The potential.lmp that ``export_lammps`` writes gives the
-    sum of the files that it loads, with the offsets.
+    .tersoff.zbl, .vashishta, .adp, .meam.spline or .table. The potential.lmp that
+    ``export_lammps`` writes gives the sum of the files that it loads, with the offsets.
 
     Of LAMMPS's files, ``species`` takes only some elements. It may name the file's own labels,
     such as "Si(B)", and so may the path: "SiCGe.tersoff@Si(B)".

@@ -1,11 +1,12 @@
 """The coverage of a data set: the distances, angles and densities that each function sees."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ase_pso.arrays import Floats
+from ase_pso.calculators.definition import Definition
 from ase_pso.calculators.evaluators.plain import Evaluator
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.kernels.forces.evaluation import evaluate
@@ -36,10 +37,10 @@ def coverage(
 ) -> list[tuple[Function, Floats]]:
     """Return each function that the data reach, with a sample of its first argument.
 
-    The sample has the least and the greatest.
+    The sample has the least and the greatest, of at most 2,000 frames.
     """
     terms, values = potential.terms.at(potential.values), potential.values
-    field = ForceField(terms, values)
+    field, references = ForceField(terms, values), references[:: 1 + (len(references) - 1) // 2000]
     seen: list[list[Floats]] = [[] for _ in terms.functions]
     extremes = np.tile([np.inf, -np.inf], (len(seen), 1))
     densities_of = {id(energy): densities for energy, densities in terms.sums.embeddings}
@@ -71,7 +72,28 @@ def coverage(
                 kept.append(argument[k % stride :: stride].copy())
                 ends[:] = min(ends[0], argument.min()), max(ends[1], argument.max())
     samples = zip(terms.functions, seen, extremes, strict=True)
-    return [(function, np.concatenate([ends, *kept])) for function, kept, ends in samples if kept]
+    reached = [(f, np.concatenate([ends, *kept])) for f, kept, ends in samples if kept]
+    return reached + list(_of_angular_embeddings(potential, references))
+
+
+def _of_angular_embeddings(
+    potential: Potential, references: Sequence[Reference]
+) -> Iterator[tuple[Function, Floats]]:
+    """Yield their embedding functions with densities, and their angular factors with degrees."""
+    terms, values = potential.terms.at(potential.values), potential.values
+    if not terms.sums.angular_embeddings:
+        return
+    small = [r for r in references if len(r.atoms) <= 300] or [
+        min(references, key=lambda r: len(r.atoms))
+    ]
+    definitions = [Definition(terms, values, r.atoms) for r in small[:: 1 + len(small) // 8]]
+    for density in terms.sums.angular_embeddings:
+        if len(rho := np.concatenate([one.angular_densities(density) for one in definitions])):
+            yield density.energy, rho
+        for ends, g in density.angles.items():
+            triplet = g._replace(labels=(*g.labels, *ends))
+            if len(degrees := bond_angles(potential, references, triplet)):
+                yield g, degrees
 
 
 def bond_angles(

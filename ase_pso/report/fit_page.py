@@ -20,9 +20,10 @@ from ase_pso.properties.results import Finding, verdict_of, worst_first
 from ase_pso.references.comparison import Comparison
 from ase_pso.references.frames import Reference
 from ase_pso.report import sources
+from ase_pso.report.angular_plots import embeddings_plot, maps_plot
 from ase_pso.report.page import Page
 from ase_pso.report.plots import convergence_plot, functions_plot, parity_plot
-from ase_pso.report.tables import cutoff_text, error_rows, parameter_rows, title_of
+from ase_pso.report.tables import basis_notes, cutoff_text, error_rows, parameter_rows, title_of
 from ase_pso.runtime.trajectory import xyz_text
 
 _WORST, _OVERFIT, _POOR = 10, 2.0, 0.5
@@ -35,6 +36,11 @@ _METHODS = {
     "gonzalez-davis": "The swarm of González and Davis searched all parameters.",
     "javagenes": "The genetic algorithm of JavaGenes searched all parameters.",
 }
+_MANY_BODY = (
+    "The coefficients were solved for by least squares, under a smoothness prior. A particle swarm "
+    "chose the cutoffs, the density exponent and the strength of the prior by four-fold "
+    "cross-validation, and Levenberg–Marquardt fitted the weights of any angular embeddings."
+)
 
 
 class _Frame(NamedTuple):
@@ -98,6 +104,11 @@ class FitReport:
     @cached_property
     def functions(self) -> bytes:
         return functions_plot(self._potential, self._objective._references)
+
+    @cached_property
+    def maps(self) -> bytes | None:
+        has_maps = self._potential.terms.many_body is not None
+        return maps_plot(self._potential, self._objective._references) if has_maps else None
 
     @cached_property
     def findings(self) -> list[Finding]:
@@ -182,15 +193,22 @@ class FitReport:
         )
         page.heading("Functions")
         page.picture(self.functions, "The fitted functions, over what the data sampled")
+        if self.maps is not None:
+            page.picture(self.maps, "The three-body energy, by the place of a second neighbour")
+            if picture := embeddings_plot(potential, objective._references):
+                page.picture(picture, "The functions of the angular embeddings")
         page.heading("Parameters")
+        for note in basis_notes(potential):
+            page.text(note)
         page.table(parameter_rows(potential, self._remarks, unit))
         if correlated := _correlated(potential):
             page.table([("Strongest correlations", ""), *correlated])
         page.heading("Convergence")
         steps = counted(optimizer.nsteps, "step")
         page.text(f"Loss {optimizer.loss:.6g} after {steps}; {optimizer.verdict}.")
-        plot = convergence_plot(optimizer._history, optimizer.nsteps, optimizer._strategy.results)
-        page.picture(plot, "The loss by step, and that of each start")
+        ends = optimizer._strategy.results if self.maps is None else None
+        plot = convergence_plot(optimizer._history, optimizer.nsteps, ends)
+        page.picture(plot, "The loss by step" + ", and that of each start" * (ends is not None))
         page.methods(self._methods(), self._sources())
         return page.html()
 
@@ -202,13 +220,18 @@ class FitReport:
             f"to the {' and '.join(objective.targets)} of "
             f"{counted(len(objective._references), 'frame')}, under a {losses} loss, with seed "
             f"{optimizer.seed}.",
-            _search_of(optimizer)[0],
-            "Standard errors come from a jackknife over frames.",
         ]
-        if members := len(potential.provenance.get("ensemble", ())):
-            sentences.append(
-                f"An ensemble of {members} potentials was fitted to frames drawn with replacement."
-            )
+        members = len(potential.provenance.get("ensemble", ()))
+        if potential.terms.many_body is None:
+            sentences += [
+                _search_of(optimizer)[0],
+                "Standard errors come from a jackknife over frames.",
+            ]
+            how = "fitted to frames drawn with replacement"
+        else:
+            sentences.append(_MANY_BODY)
+            how = "drawn from the posterior distribution of the coefficients"
+        sentences += [f"An ensemble of {members} potentials was {how}."] * bool(members)
         return " ".join(sentences)
 
     def _sources(self) -> Sequence[str]:

@@ -26,13 +26,13 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MOST_POINTS = 20_000
 
 
-def panels(count: int, title: str) -> tuple["Figure", list[Any]]:
+def panels(count: int, title: str, height: float = 3.9) -> tuple["Figure", list[Any]]:
     """Return a figure with ``count`` panels, at most three in a row."""
     from matplotlib.figure import Figure  # half a second, which a fit with no report is spared
 
     columns = min(max(count, 1), 3 if count != 4 else 2)
     rows = max(1, math.ceil(count / columns))
-    figure = Figure(figsize=(max(4.2 * columns, 5), 3.9 * rows + 0.3), layout="constrained")
+    figure = Figure(figsize=(max(4.2 * columns, 5), height * rows + 0.3), layout="constrained")
     figure.suptitle(title, parse_math=False)
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
@@ -93,7 +93,16 @@ def functions_plot(potential: Potential, references: Sequence[Reference]) -> byt
     figure, axes = panels(len(by_curve), title)
     for entries, axis in zip(by_curve.values(), axes, strict=True):
         function, sample = max(entries, key=lambda e: e[0].cutoff.reach if e[0].cutoff else np.inf)
-        if function.sees_an_angle:
+        if function.variables == ("cos_theta",):
+            degrees = np.linspace(0, 180, 181)
+            axis.plot(
+                degrees,
+                curve(function, potential.values, np.cos(np.radians(degrees))),
+                color=COLOURS[0],
+            )
+            _draw_sample(axis, sample, 0, 180)
+            axis.set(xlim=(0, 180), title=function.title, xlabel="Angle (°)", ylabel="Factor g")
+        elif function.sees_an_angle:
             _draw_angle(axis, function, potential, 1.1 * sample.min())
             if len(angles := bond_angles(potential, references, function)):
                 _draw_sample(axis, angles, *axis.get_xlim())
@@ -130,7 +139,11 @@ def _draw_sum(
         xlim=(x[0], x[-1]),
         title=title,
         xlabel="r (Å)" if longest.neighbors else "Density ρ",
-        ylabel="Energy (eV)" if longest.is_energy else "Density ψ",
+        ylabel="Energy (eV)"
+        if longest.is_energy
+        else "Value"
+        if longest.is_angular
+        else "Density ψ",
     )
 
 
@@ -156,24 +169,48 @@ def _draw_angle(axis: Any, function: Function, potential: Potential, distance: f
 
 
 def convergence_plot(
-    history: Sequence[Sequence[float]], steps: int, ends: Sequence[float]
+    history: Sequence[Sequence[float]], steps: int, ends: Sequence[float] | None
 ) -> bytes:
-    """Draw the best loss by step, and the losses at which the starts ended."""
-    figure, (left, right) = panels(2, "")
+    """Draw the best loss by step, and the losses at which the starts ended, if there were any."""
+    figure, axes = panels(1 if ends is None else 2, "")
+    left, right = axes[0], axes[-1]
     points = np.array([*history, [steps, history[-1][1]]] if history else np.zeros((0, 2)))
     left.step(
         points[:, 0], np.maximum(points[:, 1], 1e-30), "o-", where="post", color=COLOURS[0], ms=3
     )
     left.set(xlabel="Step", ylabel="Best loss", yscale="log")
-    finite = np.maximum(sorted(end for end in ends if np.isfinite(end)), 1e-30)
-    right.plot(1 + np.arange(len(finite)), finite, "o", color=COLOURS[0], ms=4)
-    right.set(xlabel="Start, from the best", ylabel="Its last loss", yscale="log")
-    if len(finite):
-        right.set_ylim(finite[0] / 1.5, 1.5 * finite[-1])
-    for axis in (left, right):
+    if ends is not None:
+        finite = np.maximum(sorted(end for end in ends if np.isfinite(end)), 1e-30)
+        right.plot(1 + np.arange(len(finite)), finite, "o", color=COLOURS[0], ms=4)
+        right.set(xlabel="Start, from the best", ylabel="Its last loss", yscale="log")
+        if len(finite):
+            right.set_ylim(finite[0] / 1.5, 1.5 * finite[-1])
+    for axis in axes:
         axis.xaxis.get_major_locator().set_params(integer=True)
         if (shown := axis.get_ylim())[1] < 10 * shown[0]:  # which has no powers of ten to mark
             axis.set_yscale("linear")
+    return png(figure)
+
+
+def cost_plot(results: Sequence[Mapping[str, Any]]) -> bytes:
+    """Draw the held-out errors of some models against the time that their forces take."""
+    errors = {
+        "energy_rmse": ("Energy RMSE (meV/atom)", 1000),
+        "force_rmse": ("Force RMSE (eV/Å)", 1),
+    }
+    keys = [key for key in errors if results[0][key]]
+    figure, axes = panels(len(keys), "Held-out error against cost")
+    for key, axis in zip(keys, axes, strict=True):
+        label, factor = errors[key]
+        for result, colour in zip(results, cycle(COLOURS)):
+            point = result["microseconds_per_atom"], factor * result[key]
+            axis.loglog(*point, "o", color=colour)
+            axis.annotate(result["model"], point, (0, 6), textcoords="offset points", ha="center")
+        axis.margins(0.25)
+        axis.set(xlabel="Time for the forces (µs/atom)", ylabel=label)
+        for ticks in (axis.xaxis, axis.yaxis):
+            ticks.get_major_locator().set_params(subs=(1, 2, 5))
+            ticks.set(major_formatter="{x:g}", minor_formatter="")
     return png(figure)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ase_pso.fitting.measured import UNITS, Measured
-from ase_pso.io.text import two_digits
+from ase_pso.io.text import counted, two_digits
 from ase_pso.potential.model import Model
 from ase_pso.potential.parameters import Parameter
 from ase_pso.potential.potential import Potential
@@ -27,6 +27,20 @@ def aligned(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> str:
 
 def title_of(potential: Potential) -> str:
     return f"{potential.name} for {', '.join(potential.species)}"
+
+
+def basis_notes(potential: Potential) -> list[str]:
+    """Return a sentence on the size of a many-body fit; for any other potential, none."""
+    if potential.terms.many_body is None or (basis := potential.terms.many_body.basis) is None:
+        return []
+    text = (
+        f"{basis.size} coefficients were solved for: {basis.pair_size} for each pair curve, and an "
+        f"angular expansion in {counted(basis.radial_size, 'radial function')} to degree {basis.degree}."
+    )
+    if basis.embeddings:
+        count = counted(basis.embeddings, "angular embedding")
+        text += f" Each element has {count}, with {basis.weights.size} weights in all."
+    return [text]
 
 
 def _kind(parameter: Parameter) -> str:
@@ -123,12 +137,19 @@ def ranking_table(results: Sequence[Mapping[str, Any]]) -> str:
     columns = {"loss": ("Held-out loss", 1), "energy_rmse": ("Energy (meV/atom)", 1000)}
     columns |= {"force_rmse": ("Forces (eV/Å)", 1), "stress_rmse": ("Stress (GPa)", 1)}
     columns = {key: column for key, column in columns.items() if results[0][key] is not None}
-    rows = [("Model", "Parameters", *(title for title, _ in columns.values()), "Time (s)")]
+    rows = [
+        (
+            "Model",
+            "Parameters",
+            *(title for title, _ in columns.values()),
+            "Fit (s)",
+            "Forces (µs/atom)",
+        )
+    ]
     for result in results:
         errors = (f"{factor * result[key]:#.4g}" for key, (_, factor) in columns.items())
-        rows.append(
-            (result["model"], str(result["parameters"]), *errors, f"{result['seconds']:.1f}")
-        )
+        times = f"{result['seconds']:.1f}", f"{result['microseconds_per_atom']:.2f}"
+        rows.append((result["model"], str(result["parameters"]), *errors, *times))
     return aligned(rows, right=range(1, len(rows[0])))
 
 
@@ -142,6 +163,11 @@ def cutoff_text(terms: Terms) -> str:
         or function.cutoff.reach >= terms.reach[group_of(function.neighbors[0])]
     )
     texts = [str(cutoff or "no cutoff") for cutoff in cutoffs]
+    if terms.many_body is not None:
+        basis = terms.many_body.basis
+        if basis is None:
+            return "cutoffs chosen by the fit"
+        return f"pairs to {basis.pair_cutoff:.3g} Å, angles to {basis.angular_cutoff:.3g} Å"
     if terms.charges is not None and terms.charges.cutoff is not None:
         texts.append(f"charges tapered to {terms.charges.cutoff:g} Å")
     return "; ".join(dict.fromkeys(texts))
@@ -160,6 +186,6 @@ def model_table(model: Model) -> str:
         search = span(p.range) if p.range and p.free else ""
         bounds = span((p.lower, p.upper))
         rows.append((name, p.unit, search, bounds, ", ".join(filter(None, notes))))
-    formulas = [(f"{function.title}:", str(function.formula)) for function in model.terms.functions]
+    formulas = [(f"{title}:", formula) for title, formula in model.terms.formulas()]
     formulas += [("constraint:", constraint) for constraint in model.parameters.constraints]
     return f"{aligned(formulas)}\n\n{aligned(rows)}"

@@ -1,1 +1,1 @@
-"""The fit of the many-body model: linear least squares, with a search for all that is not linear."""
+"""The fit of the many-body model, which is linear but for a few settings and weights."""

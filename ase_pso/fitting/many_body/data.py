@@ -1,8 +1,9 @@
-"""The training frames of a many-body fit, in batches that add to its normal equations one by one."""
+"""The training frames of a many-body fit, in batches that each add to its normal equations."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from operator import mul
 from typing import TypeVar
 
@@ -45,6 +46,11 @@ class Chunk:
     factor: float = 1.0  # on its weight
 
     @property
+    def frames(self) -> list[Reference]:
+        """Those of its batch, in which the frame that energies are relative to comes last."""
+        return [*self.references, *filter(None, [self.part.anchor])]
+
+    @cached_property
     def atoms(self) -> int:
         return sum(len(reference.atoms) for reference in self.references)
 
@@ -55,6 +61,8 @@ def chunks_of(parts: Sequence[Part], held_out: bool = True) -> list[Chunk]:
     for part in parts:
         references, weights = part.references, [frame.weight for frame in part.references]
         sizes = {name: [len(r.results.get(name, ())) for r in references] for name in part.scales}
+        if "energy" in sizes:  # see TrainingData._rows
+            sizes["energy"] = [len(r.atoms) * ("energy" in r.results) for r in references]
         sums = {name: math.fsum(map(mul, weights, size_f)) for name, size_f in sizes.items()}
         totals = {name: total for name, total in sums.items() if total}
         order = np.random.default_rng(0).permutation(len(references))
@@ -99,7 +107,7 @@ class TrainingData:
         return TrainingData(chunks, *arguments)
 
     def sample(self, atoms: float) -> "TrainingData":
-        """Return about so many atoms, from all sets, with weights that keep the size of the loss."""
+        """Return about so many atoms, from all sets, weighted to keep the size of the loss."""
         by_set: dict[int, list[Chunk]] = {}
         for chunk in self.chunks:
             by_set.setdefault(id(chunk.part), []).append(chunk)
@@ -112,10 +120,9 @@ class TrainingData:
         return self.with_chunks(chosen)
 
     def batch(self, chunk: Chunk) -> Batch:
-        """Return the batch of a chunk. The frame that energies are relative to comes last."""
         if chunk.kept:
             return chunk.kept[0]
-        references = [*chunk.references, *filter(None, [chunk.part.anchor])]
+        references = chunk.frames
         try:
             batch = Batch([reference.atoms for reference in references], self.species, self.radius)
         except InputError:
@@ -144,15 +151,17 @@ class TrainingData:
             wave = stacks[first : first + count]
             yield from side_by_side(lambda k, w=wave: work(w[k]), len(wave), ALONE, self.threads)  # type: ignore[misc]
 
-    def for_each_batch(self, work: Callable[[Chunk, Batch], Result]) -> list[Result]:
-        """Return the small result of ``work`` for every batch of every rank."""
+    def for_each_batch(self, work: Callable[[Batch], Result]) -> list[Result]:
+        """Return the small result of ``work`` for the batch of every chunk, in their order."""
+        place = {id(chunk): k for k, chunk in enumerate(self.chunks)}
 
-        def of_stack(stack: list[Chunk]) -> list[Result]:
+        def of_stack(stack: list[Chunk]) -> dict[int, Result]:
             poll()
-            return [work(chunk, self.batch(chunk)) for chunk in stack]
+            return {place[id(chunk)]: work(self.batch(chunk)) for chunk in stack}
 
         by_rank = self.ranks.results(lambda: list(self._each(of_stack)))
-        return [result for stacks in by_rank for results in stacks for result in results]
+        results = {k: result for stacks in by_rank for one in stacks for k, result in one.items()}
+        return [results[k] for k in range(len(self.chunks))]
 
     def summed(self, work: Callable[[list[Chunk]], tuple[int, Floats]], total: Floats) -> Floats:
         """Add each stack's array to the entry of ``total`` that it names, over all ranks."""
@@ -160,20 +169,33 @@ class TrainingData:
             total[index] += array
         return self.ranks.summed(total)
 
-    def normal_equations(self, descriptors: Descriptors, with_weights: bool = False) -> Floats:
+    def normal_equations(self, descriptors: Descriptors) -> Floats:
         """Return AᵀA for each fold, and last for the frames that are in none.
 
-        A is the weighted design matrix, with the reference values taken off its first column. With
-        the weights of the angular embeddings there is one matrix, for all frames.
+        A is the weighted design matrix, with the reference values taken off its first column.
         """
-        columns = descriptors.columns if with_weights else descriptors.linear
+        columns = descriptors.linear
 
         def work(stack: list[Chunk]) -> tuple[int, Floats]:
-            poll()
-            matrix_rc = np.concatenate([self._rows(descriptors, c, columns) for c in stack])
-            return 0 if with_weights else stack[0].fold, matrix_rc.T @ matrix_rc
+            matrix_rc = self._matrix(descriptors, stack, columns)
+            return stack[0].fold, matrix_rc.T @ matrix_rc
 
-        return self.summed(work, np.zeros((1 if with_weights else FOLDS + 1, columns, columns)))
+        return self.summed(work, np.zeros((FOLDS + 1, columns, columns)))
+
+    def extended_equations(self, descriptors: Descriptors, known_cc: Floats) -> Floats:
+        """Return AᵀA of all frames with the columns of the weights too, given its first block."""
+        known, columns = len(known_cc), descriptors.columns
+
+        def work(stack: list[Chunk]) -> tuple[int, Floats]:
+            old_rc, new_rc = np.split(self._matrix(descriptors, stack, columns), [known], axis=1)
+            return 0, np.hstack([new_rc.T @ old_rc, new_rc.T @ new_rc])
+
+        (new_cc,) = self.summed(work, np.zeros((1, columns - known, columns)))
+        return np.vstack([np.hstack([known_cc, new_cc[:, :known].T]), new_cc])
+
+    def _matrix(self, descriptors: Descriptors, stack: list[Chunk], columns: int) -> Floats:
+        poll()
+        return np.concatenate([self._rows(descriptors, chunk, columns) for chunk in stack])
 
     def _rows(self, descriptors: Descriptors, chunk: Chunk, columns: int) -> Floats:
         batch, part, totals = self.batch(chunk), chunk.part, chunk.totals
@@ -196,5 +218,8 @@ class TrainingData:
                 chosen = slice(first, first + len(target_r))
                 matrix_rc[chosen, 0] -= target_r
                 weight_r[chosen] = np.concatenate([of_frame.weight_r for of_frame in rows])
+        # The error of an energy per atom falls as the root of the number of atoms. With equal
+        # weights, a flexible model would bend to the few smallest frames.
+        weight_r[:frames] *= np.sqrt(batch.count_fs.sum(axis=1))
         matrix_rc *= math.sqrt(chunk.factor) * weight_r[:, None]
         return matrix_rc

@@ -8,12 +8,12 @@ from scipy.linalg import block_diag
 
 from ase_pso.arrays import Floats
 from ase_pso.calculators.descriptors import Batch, Descriptors
-from ase_pso.fitting.many_body.data import Chunk, TrainingData
+from ase_pso.fitting.many_body.data import TrainingData
 from ase_pso.fitting.many_body.equations import roughness, smoothness_prior, solved
 from ase_pso.potential.terms.many_body_basis import Basis
 from ase_pso.runtime.threads import library_threads
 
-_SAMPLE = 2000  # atoms, for averages of the densities
+_SAMPLE = 1000  # atoms, for averages of the densities
 # The prior that ties the weights to their start, as a share of the loss there.
 _TIE = 1e-6
 # What the roughness of a step counts, beside the mean square change of the density that it makes.
@@ -24,7 +24,7 @@ def _slope_moments(basis: Basis, data: TrainingData) -> Floats:
     """Return ⟨∂χ/∂θ·∂χ/∂θ′⟩ for each element and embedding. The last θ is b, which gives 1."""
     descriptors, (count, size, embeddings) = Descriptors(basis), basis.weights.shape
 
-    def of_batch(_: Chunk, batch: Batch) -> Floats:
+    def of_batch(batch: Batch) -> Floats:
         sum_skqq = np.zeros((count, embeddings, size, size))
         for s, slope_iqk in descriptors.density_slopes(batch):
             sum_skqq[s] = slope_iqk.T @ slope_iqk.transpose(2, 0, 1)
@@ -88,6 +88,8 @@ class EmbeddingFit:
         rough_q = np.append(roughness(np.array(orders)) ** 2, 0.0)
         self._rough_w = np.broadcast_to(rough_q[:, None], basis.weights.shape).ravel()
         self._tie_w = _TIE * scale * self._rough_w
+        plain = Descriptors(replace(basis, weights=basis.weights[:, :, :0]))
+        self._plain_cc = data.normal_equations(plain).sum(axis=0)  # which no weight changes
 
     def _priors(self, x_c: Floats, weights: Floats) -> float:
         change_w = (weights - self._basis.weights).ravel()
@@ -96,7 +98,7 @@ class EmbeddingFit:
     def at(self, weights: Floats) -> Linearised:
         basis, linear = replace(self._basis, weights=weights), len(self._prior_c)
         descriptors = Descriptors(basis)
-        (gram_cc,) = self._data.normal_equations(descriptors, with_weights=True)
+        gram_cc = self._data.extended_equations(descriptors, self._plain_cc)
         moment_skqq = _slope_moments(basis, self._data)
         with library_threads():
             x_c = solved(gram_cc[:linear, :linear], self._prior_c)

@@ -14,7 +14,7 @@ from ase_pso.runtime.threads import library_threads, mapped
 # The smoothest fit is taken whose held-out loss is within this share of the least.
 _TOLERANCE = 0.02
 # The prior on an amplitude of an angular embedding is this many times that on a plain coefficient.
-_AMPLITUDE = 50.0
+_AMPLITUDE = 15.0
 
 
 def roughness(order: Floats) -> Floats:

@@ -37,7 +37,7 @@ def leverage_of(descriptors: Descriptors, data: TrainingData) -> Floats:
             scale_b, lower = factorised(gram_bb + np.diag(_RIDGE * gram_bb.diagonal() + 1e-8))
             matrices.append(scale_b[:, None] * solve_triangular(lower, normal_bk, "T", lower=True))
 
-    def greatest(_: Chunk, batch: Batch) -> Floats:
+    def greatest(batch: Batch) -> Floats:
         most_s = np.zeros(count)
         for s, _, feature_ib in descriptors.site_features(batch):
             most_s[s] = max(most_s[s], np.linalg.norm(feature_ib @ matrices[s], axis=1).max())

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ase_pso.arrays import Floats
-from ase_pso.calculators.descriptors import Batch, Descriptors
+from ase_pso.calculators.descriptors import Descriptors
 from ase_pso.errors import FitWarning, InputError, unknown
 from ase_pso.fitting.frame_sets import Part
 from ase_pso.fitting.jacobian.shards import SPREADS, refuse_crowds
 from ase_pso.fitting.losses import SQUARED
-from ase_pso.fitting.many_body.data import FOLDS, Chunk, TrainingData, chunks_of
+from ase_pso.fitting.many_body.data import FOLDS, TrainingData, chunks_of
 from ase_pso.fitting.many_body.equations import Equations
 from ase_pso.fitting.many_body.leverage import leverage_of
 from ase_pso.fitting.many_body.problem import HeldOutProblem
@@ -94,15 +94,13 @@ class ManyBodyObjective(Objective):
             chunks, self._baseline, self._offsets, radius, self._ranks, self._threads
         )
 
-        def shortest(_: Chunk, batch: Batch) -> Floats:
-            return batch.shortest()
-
-        shortest_ss = np.min(data.for_each_batch(shortest), axis=0)
-        self._shortest = {
-            (species[s], species[t]): float(shortest_ss[s, t])
-            for s, t in combinations_with_replacement(range(len(species)), 2)
-            if shortest_ss[s, t] < np.inf
-        }
+        shortest_fss = np.concatenate(data.for_each_batch(lambda batch: batch.shortest()))
+        frames = [frame.atoms for chunk in data.chunks for frame in chunk.frames]
+        shortest_ss, self._shortest, self.closest_frames = shortest_fss.min(axis=0), {}, {}
+        for s, t in combinations_with_replacement(range(len(species)), 2):
+            if shortest_ss[s, t] < np.inf:
+                self._shortest[species[s], species[t]] = float(shortest_ss[s, t])
+                self.closest_frames[species[s], species[t]] = frames[shortest_fss[:, s, t].argmin()]
         lowest = space.named(space.low)[0] | space.fixed
         least = min(lowest.get(name, radius) for name in HYPERPARAMETERS[:2])
         if shortest_ss.min() > 0.8 * least:

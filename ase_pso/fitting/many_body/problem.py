@@ -10,17 +10,17 @@ from ase.data import atomic_numbers, covalent_radii
 from ase_pso.arrays import Floats
 from ase_pso.calculators.descriptors import Batch, Descriptors
 from ase_pso.errors import InputError
-from ase_pso.fitting.many_body.data import Chunk, TrainingData
+from ase_pso.fitting.many_body.data import TrainingData
 from ase_pso.fitting.many_body.equations import Equations
 from ase_pso.fitting.many_body.sizes import Sizes
 from ase_pso.fitting.space import Space
 from ase_pso.potential.terms.many_body_basis import EXPONENTS, Basis
 from ase_pso.runtime.ranks import Ranks
 
-# The search runs on so many atoms, or on so many for each coefficient if that is more.
-_ATOMS, _ATOMS_A_COEFFICIENT = 6000, 5
+# The search runs on so many atoms for one element, and on fewer for several, as each costs more.
+_ATOMS = 12_000
 # A model that takes twice as long to evaluate must have a loss that is lower by 2 to this power.
-_PRICE_OF_TIME = 0.1
+_PRICE_OF_TIME = 0.2
 
 
 class HeldOutProblem:
@@ -77,7 +77,7 @@ class HeldOutProblem:
         )
         descriptors = Descriptors(basis)
 
-        def sums(_: Chunk, batch: Batch) -> list[Floats]:
+        def sums(batch: Batch) -> list[Floats]:
             return [np.append(rho.sum(axis=0), len(rho)) for _, rho in descriptors.densities(batch)]
 
         sum_sq = np.sum(self.data.sample(1000).for_each_batch(sums), axis=0)
@@ -85,7 +85,7 @@ class HeldOutProblem:
         return replace(basis, densities=np.where(mean_sq > 1e-3, mean_sq, 1.0))
 
     def sample_for(self, basis: Basis) -> TrainingData:
-        return self.data.sample(max(_ATOMS, _ATOMS_A_COEFFICIENT * basis.size))
+        return self.data.sample(max(_ATOMS / len(basis.species), 3 * basis.size))
 
     def equations(self, basis: Basis, data: TrainingData) -> Equations:
         return Equations(basis, data.normal_equations(Descriptors(basis)), data.threads)
@@ -95,7 +95,7 @@ class HeldOutProblem:
         return self.equations(basis, self.sample_for(basis)).held_out_loss(values["smoothing"])
 
     def solve(self, x_bv: Floats) -> tuple[Floats, Floats]:
-        """Return the points and their held-out losses, which are raised a little for slow models."""
+        """Return the points and their held-out losses, raised a little for slow models."""
         loss_b = np.full(len(x_bv), np.inf)
         for b in np.flatnonzero(self.space.feasible(x_bv)):
             values = self.values(x_bv[b])

@@ -21,21 +21,23 @@ class Sizes(NamedTuple):
 # Radial functions and degree, from the smallest expansion up.
 _LADDER = ((1, 2), (2, 2), (2, 3), (3, 3), (3, 4), (4, 4), (4, 5), (5, 5), (6, 5), (6, 6), (7, 7))
 _LADDER += ((8, 8), (8, 9))  # type: ignore[assignment]
-# By level: the largest sizes, and the most angular coefficients for all elements together.
+# By level: the largest sizes, and for one to four elements the most angular coefficients.
 _MOST = {
-    1: (Sizes(12, 4, 4, 0), 500),
-    2: (Sizes(16, 6, 5, 0), 1000),
-    3: (Sizes(16, 7, 7, 8), 1600),
-    4: (Sizes(20, 8, 9, 8), 3200),
+    1: (Sizes(12, 4, 4, 0), (100, 250, 400, 600)),
+    2: (Sizes(16, 6, 5, 0), (200, 500, 700, 1300)),
+    3: (Sizes(16, 7, 7, 8), (300, 700, 1500, 1600)),
+    4: (Sizes(20, 8, 9, 8), (400, 1700, 2900, 3300)),
 }
+# Each element has its own angular embeddings, and LAMMPS goes through the triplets for each.
+_EMBEDDINGS = (8, 6, 4, 4)
 # The data that each coefficient, and each weight of an angular embedding, must have.
 _DATA_A_COEFFICIENT, _DATA_A_WEIGHT = 20, 40
 
 
 def sizes_for(level: int, elements: int, data: int) -> Sizes:
     """Return the largest basis of a level that so many energies, forces and stresses support."""
-    most, budget = _MOST[level]
-    budget = min(budget, data // _DATA_A_COEFFICIENT)
+    most, budgets = _MOST[level]
+    budget = min(budgets[elements - 1], data // _DATA_A_COEFFICIENT)
     radial, degree = _LADDER[0]
     for size, order in _LADDER:
         channels = elements * size
@@ -43,7 +45,7 @@ def sizes_for(level: int, elements: int, data: int) -> Sizes:
         if size <= most.radial and order <= most.degree and count <= budget:
             radial, degree = size, order
     weights = elements * (2 * elements * radial + degree + 2)
-    embeddings = min(most.embeddings, data // (_DATA_A_WEIGHT * weights))
+    embeddings = min(most.embeddings, _EMBEDDINGS[elements - 1], data // (_DATA_A_WEIGHT * weights))
     pairs = int(np.clip(data // (5 * elements * (elements + 1)), 8, most.pairs))
     return Sizes(pairs, radial, degree, embeddings)
 

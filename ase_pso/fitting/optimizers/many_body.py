@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from ase_pso.runtime.ranks import Ranks
 
 SWARM, FIRST_WEIGHTS, WEIGHTS, ALL_FRAMES, DONE = range(5)
 # By level, the most steps for the weights of the angular embeddings, and the atoms that they use.
-_EFFORT = {3: (20, 15_000), 4: (60, 40_000)}
+_EFFORT = {3: (20, 15e3), 4: (60, 40e3)}
 # They end sooner when so many steps have lowered the loss by less than this share.
 _PATIENCE, _GAIN = 5, 0.005
 
@@ -48,7 +49,8 @@ class ManyBodySearch(Strategy):
     ) -> None:
         self._held_out = objective.held_out
         super().__init__(self._held_out, rng, **sizes)  # type: ignore[arg-type]
-        self._steps, self._atoms = _EFFORT.get(objective._term.level, (0, 0))
+        self._steps, self._atoms = _EFFORT.get(objective._term.level, (0, 0.0))
+        self._atoms //= len(objective.model.species) ** 0.5  # as each costs more
         if not self.space.names:
             self.particles = self.iterations = 1
         self.stage, self.first_loss, self.damping = SWARM, 0.0, 0.01
@@ -112,6 +114,7 @@ class ManyBodySearch(Strategy):
             values[v] = equations.best_smoothing(low, high)
             self.best_x = space.point(values)
 
+    @cached_property
     def _embedding_fit(self) -> EmbeddingFit:
         basis, data = self._basis(self.start_weights), self._held_out.data.sample(self._atoms)
         return EmbeddingFit(basis, data, self._smoothing, self.first_loss)
@@ -128,7 +131,7 @@ class ManyBodySearch(Strategy):
 
     def _move_weights(self) -> None:
         assert self.weights is not None
-        fit = self._embedding_fit()
+        fit = self._embedding_fit
         if self._here is None or not np.array_equal(self._here.weights, self.weights):
             self._here = fit.at(self.weights)
         here = self._here

@@ -18,7 +18,7 @@ from ase_pso.fitting.optimizers.many_body import ManyBodySearch
 from ase_pso.fitting.optimizers.optimizable import image
 from ase_pso.fitting.optimizers.projection import Projection
 from ase_pso.fitting.optimizers.strategy import Strategy
-from ase_pso.fitting.repulsion_check import RepulsionCheck
+from ase_pso.fitting.repulsion_check import RepulsionCheck, holes_of, pushed_together
 from ase_pso.io.files import PathLike
 from ase_pso.io.text import html_table
 from ase_pso.potential.potential import Potential
@@ -182,6 +182,9 @@ class Optimizer(Driver):
 
     def holes(self) -> list[str]:
         """Return the pairs of elements that do not stay repulsive below their shortest distance."""
+        if isinstance(self.objective, ManyBodyObjective):
+            paths = pushed_together(self.potential.terms, self.objective.closest_frames)
+            return list(holes_of(self.potential, dict(paths)))
         return list(self._repulsion_check.holes(self._strategy.problem, self._strategy.best_x))
 
     def _repr_html_(self) -> str:

@@ -150,7 +150,7 @@ class Strategy(ABC):
     def _potential(
         self, objective: Objective, provenance: Mapping[str, Any], ended: bool
     ) -> Potential:
-        """Return the potential at the best point, with standard errors once the search has ended."""
+        """Return the potential at the best point, with standard errors if the search is over."""
         if ended:
             with library_threads():
                 provenance = {

@@ -15,12 +15,19 @@ from ase.build import bulk
 from ase_pso.errors import InputError
 from ase_pso.io.export.lammps import offsets_of
 from ase_pso.io.export.tabulating import usual_distance
+from ase_pso.io.export.uf3 import FORCE_TOLERANCE
 from ase_pso.io.lammps.reading import FRAGMENT
 from ase_pso.potential.potential import Potential
 
 # The most by which LAMMPS may differ, in eV for an atom, eV/Å and GPa.
 TOLERANCES = {"energy": 1e-5, "forces": 1e-4, "stress": 1e-3}
+# The same where a three-body term has become a spline.
+_OF_SPLINES = {"energy": 1e-4, "forces": FORCE_TOLERANCE, "stress": 1e-2}
 _GPA = 160.21765  # LAMMPS's own for one eV/Å³
+
+
+def tolerances_of(files: Mapping[str, str]) -> dict[str, float]:
+    return _OF_SPLINES if any(name.endswith(".uf3") for name in files) else TOLERANCES
 
 
 def find_lammps() -> str:

@@ -8,9 +8,11 @@ from typing import NamedTuple
 from ase.data import atomic_masses, atomic_numbers
 
 from ase_pso.errors import InputError
+from ase_pso.io.export.meam import meam_files
 from ase_pso.io.export.native import native_style
 from ase_pso.io.export.tables import POINTS, Eam, pair_layers, pair_table, reach_of
 from ase_pso.io.export.tabulating import inner_distance
+from ase_pso.io.export.uf3 import triplets_of, uf3_text
 from ase_pso.io.files import PathLike, write_files
 from ase_pso.io.lammps.reading import FRAGMENT
 from ase_pso.potential.model import Model, as_potential
@@ -67,12 +69,12 @@ def lammps_files(potential: Potential) -> dict[str, str]:
     styles: list[_Style] = []
     notes = []
 
-    def add_file(style: str, text: str) -> None:
+    def add_file(style: str, text: str, settings: str = "") -> None:
         ending = style.replace("/", ".")
         again = sum(earlier.name == style for earlier in styles)
         path = f"{stem}_{again + 1}.{ending}" if again else f"{stem}.{ending}"
         files[path] = text
-        styles.append(_Style(style, "", [("* *", f"{path} {' '.join(symbols)}")]))
+        styles.append(_Style(style, settings, [("* *", f"{path} {' '.join(symbols)}")]))
 
     native = native_style(potential)
     if native is not None:
@@ -81,19 +83,32 @@ def lammps_files(potential: Potential) -> dict[str, str]:
     left = [new for old, new in zip(potential.terms, terms, strict=True) if id(old) not in taken]
     sums_left = SumList(left)
     pairs, embeddings = sums_left.of_pairs, sums_left.embeddings
+    for bond, _ in (entry for entry in sums_left.angular if entry[1]):
+        raise InputError(
+            f"LAMMPS has no style for the {bond.title}: of bond orders it takes only plain tersoff"
+        )
     if pairs or embeddings:
         notes.append(f"The tables hold from {inner_distance(potential):g} Angstrom outwards.")
-    while embeddings:
+    multipoles = sums_left.multipoles
+    while embeddings or multipoles:
         layer = list({entry[0].labels: entry for entry in embeddings}.values())
-        eam = Eam(potential, layer, pairs)
+        eam = Eam(potential, layer, pairs, multipoles)
         add_file(eam.style, eam.text(header))
-        notes.append(f"The embedding holds for densities up to {eam.greatest:.4g}.")
+        notes += [f"The embedding holds for densities up to {eam.greatest:.4g}."] * bool(layer)
+        multipoles = [] if eam.style == "adp" else multipoles
         embeddings = [entry for entry in embeddings if not any(entry is done for done in layer)]
         pairs = [
             function
             for function in pairs
             if not any(function is included for included in eam.pairs)
         ]
+    functions = [function for function, _ in sums_left.angular]
+    if triplets := list(triplets_of(functions, sums_left.expansions, potential)):
+        add_file("uf3", uf3_text(triplets, potential, header), " 3")
+    for meam in meam_files(sums_left.angular_embeddings, sums_left.expansions, potential):
+        included = meam.choose_pairs(potential, pairs)
+        add_file("meam/spline", meam.text(potential, included, header))
+        pairs = [function for function in pairs if not any(function is f for f in included)]
     for k, sums in enumerate(pair_layers(pairs, potential.values)):
         path, style = f"{stem}.table", _Style("table", f" spline {POINTS}", [])
         if not styles:  # every pair of types needs a coefficient

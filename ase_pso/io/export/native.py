@@ -191,7 +191,7 @@ def _refuse_negatives(style: _Style, entries: Mapping[Key, Entry]) -> None:
 
 
 def native_style(potential: Potential) -> Native | None:
-    """Return the file for the angular terms; None if there are none. Refuse what has no style."""
+    """Return the file for the three-body and bond-order terms, if a style has their formulas."""
     angular: list[Term] = [term for term in potential.terms if SumList([term]).angular]
     if not angular:
         return None
@@ -215,7 +215,4 @@ def native_style(potential: Potential) -> Native | None:
                     entry |= dict.fromkeys(style.amplitudes.split(), 0.0)
         _refuse_negatives(style, entries)
         return Native(style.name, _text(entries), exported)
-    raise InputError(
-        f"LAMMPS has no style for the {angular[0].functions()[0].title} ({angular[0].kind}): of "
-        "angular terms it takes only those of plain stillinger-weber, tersoff and vashishta"
-    )
+    return None

@@ -1,7 +1,7 @@
-"""The files of LAMMPS's ``table``, ``eam/alloy`` and ``eam/fs``."""
+"""The files of LAMMPS's ``table``, ``eam/alloy``, ``eam/fs`` and ``adp``."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers
@@ -58,6 +58,8 @@ def _five_a_line(values: Floats) -> Iterator[str]:
 class Eam:
     """An embedded-atom table: an embedding for each element, and the pair terms within its cutoff.
 
+    It takes the multipoles too, and has the style ``adp``, if its densities allow that.
+
     Attributes:
         pairs: Those that it has taken.
         greatest: The density up to which F is tabulated. Beyond, LAMMPS continues it straight.
@@ -68,13 +70,16 @@ class Eam:
         potential: Potential,
         embeddings: Sequence[tuple[Function, Sequence[Function]]],
         pairs: Sequence[Function],
+        multipoles: Sequence[tuple[int, Sequence[Function]]] = (),
     ) -> None:
         self._potential, values = potential, potential.values
         self._embeddings = {energy.labels[0]: energy for energy, _ in embeddings}
         densities = [function for _, functions in embeddings for function in functions]
-        self.end, self.greatest = reach_of(densities), greatest_density(potential, densities)
-        if all(is_smooth(density, values) for density in densities):
-            self.end = reach_of([*densities, *pairs])
+        weights = [function for _, functions in multipoles for function in functions]
+        self.end = reach_of([*densities, *weights])
+        self.greatest = greatest_density(potential, densities) if densities else 1.0
+        if all(is_smooth(function, values) for function in [*densities, *weights]):
+            self.end = reach_of([*densities, *weights, *pairs])
 
         def fits(function: Function) -> bool:
             reach = reach_of([function])
@@ -83,12 +88,13 @@ class Eam:
         self.pairs = list(filter(fits, pairs))
         self._r = np.linspace(0, self.end, POINTS)
         self._densities = {function.labels: self._sum([function]) for function in densities}
-        for function in densities:
+        for function in [*densities, *weights]:
             if not fits(function):
                 raise InputError(
                     f"LAMMPS's eam has one cutoff, but the {function.title} stops abruptly "
                     "before it"
                 )
+        for function in densities:
             near = self._r > 2.4 * inner_distance(potential)
             if self._densities[function.labels][near].min() < -1e-6 * self.greatest:
                 raise InputError(
@@ -100,7 +106,24 @@ class Eam:
             for centre in symbols
             for other in symbols
         )
-        self.style = "eam/alloy" if shared else "eam/fs"
+        self.style = ("adp" if multipoles else "eam/alloy") if shared else "eam/fs"
+        self._weights = self._by_pair(multipoles) if self.style == "adp" else {}
+
+    def _by_pair(
+        self, multipoles: Sequence[tuple[int, Sequence[Function]]]
+    ) -> dict[tuple[int, Group], Floats]:
+        """Return u and w by degree and pair. LAMMPS has the same for both atoms of a pair."""
+        tables: dict[tuple[int, tuple[str, ...]], Floats] = {}
+        for degree, functions in multipoles:
+            if any(key[0] == degree and key[1][0] == functions[0].labels[0] for key in tables):
+                raise InputError("LAMMPS's adp has one dipole and one quadrupole for each element")
+            tables |= {(degree, f.labels): self._sum([f]) for f in functions}
+        for (degree, (a, b)), table in tables.items():
+            if not np.array_equal(table, tables.get((degree, (b, a)), np.zeros(POINTS))):
+                raise InputError(
+                    f"LAMMPS's adp needs the same weight of {b} at {a} as of {a} at {b}"
+                )
+        return {(degree, group_of(labels)): table for (degree, labels), table in tables.items()}
 
     def _sum(self, functions: Sequence[Function]) -> Floats:
         """Continue the functions as straight lines below the inner distance, where they diverge."""
@@ -125,9 +148,10 @@ class Eam:
             # An element lists what it gives to each of the others.
             for centre in symbols if self.style == "eam/fs" else symbols[:1]:
                 lines += _five_a_line(self._density(centre, symbol))
-        for pair in sorted(
-            combinations_with_replacement(symbols, 2), key=lambda elements: elements[::-1]
-        ):
+        groups = sorted(combinations_with_replacement(symbols, 2), key=lambda pair: pair[::-1])
+        for pair in groups:
             functions = [function for function in self.pairs if group_of(function.labels) == pair]
             lines += _five_a_line(self._r * self._sum(functions))
+        for key in product((1, 2), groups) if self.style == "adp" else ():
+            lines += _five_a_line(self._weights.get(key, np.zeros(POINTS)))
         return "\n".join(lines) + "\n"

@@ -53,6 +53,12 @@ def usual_distance(potential: Potential) -> float:
     return min(*bonds, 0.75 * max(terms.reach.values()), *(1.15 * r for r in shortest))
 
 
+def closest_approach(potential: Potential, first: str, second: str) -> float:
+    """Return about how near two elements come: as in the data, or as their usual bond allows."""
+    usual = min(0.8 * bond_length(first, second), usual_distance(potential))
+    return potential._training_range.shortest.get("-".join(sorted((first, second))), usual)
+
+
 def inner_distance(potential: Potential) -> float:
     """Return where the tables start."""
     return round(0.25 * usual_distance(potential), 2)

@@ -13,6 +13,7 @@ from ase_pso.fitting.optimizers.genetic import GeneticAlgorithm
 from ase_pso.fitting.optimizers.optimizer import Optimizer, checked_size
 from ase_pso.fitting.optimizers.particle_swarm import ParticleSwarm
 from ase_pso.fitting.uncertainty.cross_validation import check_folds
+from ase_pso.io.jobs.choosing import chosen_model
 from ase_pso.io.jobs.job import Job
 from ase_pso.io.jobs.modelling import build_model, model_names, start_of
 from ase_pso.io.jobs.sets import Sets
@@ -36,6 +37,7 @@ class Setup:
     Attributes:
         tests: By name, the frames that are held out, and the frame that they are relative to.
         start: The potential that the fit starts from, as it was before the fit could replace it.
+        choice: If the job named no model, a sentence on the one that was chosen.
     """
 
     def __init__(self, job: Job, threads: int | None = None, spread: str = "auto") -> None:
@@ -68,6 +70,10 @@ class Setup:
             with job.at("data"):
                 raise InputError("there are no data to fit; name their files under [[data]]")
         frames = [atoms for frame_set in sets for atoms in frame_set.frames]
+        self.choice = None
+        if not (job.content.keys() & {"model", "start"} or job.get("terms")):
+            job.content["model"], reason = chosen_model(job, frames)
+            self.choice = f"No model was named, so this fits {job.get('model')}: {reason}."
         model, self.start = build_model(job, frames), start_of(job, frames)
         with job.at("priors"):
             for name, entry in job.get("priors", {}).items():

@@ -79,10 +79,8 @@ def _toml(value: Any) -> str:
 def template(name: str, model: Model, files: Sequence[str], reading: Mapping[str, str]) -> str:
     formulas = [
         line
-        for function in model.terms.functions
-        for line in textwrap.wrap(
-            f"{function.title}: {function.formula}", 94, subsequent_indent="  "
-        )
+        for title, formula in model.terms.formulas()
+        for line in textwrap.wrap(f"{title}: {formula}", 94, subsequent_indent="  ")
     ]
     parameters = []
     for parameter in model.parameters.values():

@@ -1,11 +1,12 @@
-"""Embedded-atom tables: LAMMPS's ``eam`` (funcfl), ``eam/alloy`` (setfl) and ``eam/fs``.
+"""Embedded-atom tables: LAMMPS's ``eam`` (funcfl), ``eam/alloy`` (setfl), ``eam/fs``, ``adp``.
 
-A fit can scale each table: pairs by A, embeddings by B and densities by C.
+A fit can scale each table: pairs by A, embeddings by B, densities by C, and the dipole and
+quadrupole weights of ``adp`` by U and W.
 """
 
 import math
 from collections.abc import Iterator, Mapping
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 from ase.data import chemical_symbols
@@ -16,7 +17,7 @@ from ase_pso.io.text import count_of, is_number, number, worded_lines
 from ase_pso.models.naming import suffix
 from ase_pso.potential.formulas.tables import Table
 from ase_pso.potential.model import Model
-from ase_pso.potential.terms import Cutoff, Embedding, Pair, Term
+from ase_pso.potential.terms import Cutoff, Embedding, Multipole, Pair, Term
 
 _HARTREE_BOHR = 27.2 * 0.529  # eV·Å, as the funcfl format rounds it
 
@@ -95,8 +96,8 @@ def read_funcfl(text: str, species: Species) -> Model:
     )
 
 
-def read_setfl(text: str, species: Species, by_pair: bool = False) -> Model:
-    """Read eam/alloy, or eam/fs, whose densities go ``by_pair`` of elements."""
+def read_setfl(text: str, species: Species, by_pair: bool = False, angular: bool = False) -> Model:
+    """Read eam/alloy; eam/fs, whose densities go ``by_pair``; or adp, which is ``angular``."""
     lines = _lines(text, 3)
     line, (count, *offered) = next(lines, (4, [""]))
     with located(f"line {line}"):
@@ -110,20 +111,30 @@ def read_setfl(text: str, species: Species, by_pair: bool = False) -> Model:
         given = [tables.of_distance() for _ in (offered if by_pair else [label])]
         for k, centre in enumerate(offered):
             densities[centre, label] = given[k * by_pair]
-    pairs = {}
-    for k, a in enumerate(offered):
+    # r·φ, and for adp u and w.
+    pairs, *weights = by_kind = [dict[tuple[str, str], Table]() for _ in range(1 + 2 * angular)]
+    for kind, (k, a) in product(by_kind, enumerate(offered)):
         for b in offered[: k + 1]:
-            pairs[a, b] = pairs[b, a] = tables.of_distance(is_last=a == b == offered[-1])
-    tables.finish("is the header right?" if by_pair else "is this eam/fs?")
+            is_last = kind is by_kind[-1] and a == b == offered[-1]
+            kind[a, b] = kind[b, a] = tables.of_distance(is_last)
+    tables.finish("is the header right?" if by_pair or angular else "is this eam/fs or adp?")
     labels = chosen_labels(offered, species)
     both = {(a, b): (labels[a], labels[b]) for a in labels for b in labels}
-    return _model(
-        "eam-fs" if by_pair else "eam-alloy",
+    model = _model(
+        "adp" if angular else "eam-fs" if by_pair else "eam-alloy",
         tables.cutoff,
         {symbol: embeddings[label] for symbol, label in labels.items()},
         {pair: densities[key] for pair, key in both.items()},
         {pair: pairs[key] for pair, key in both.items()},
     )
+    symbols, terms, scales = list(labels), list(model.terms), {}
+    for (degree, by_labels), centre in product(enumerate(weights, start=1), symbols):
+        names = {other: "UW"[degree - 1] + suffix(symbols, centre, other) for other in symbols}
+        formulas = {other: f"{name}*table(r)" for other, name in names.items()}
+        own = {other: by_labels[both[centre, other]] for other in symbols}
+        terms.append(Multipole(centre, degree, formulas, Cutoff(tables.cutoff, "truncate"), own))
+        scales |= {name: near(name, 1.0) for name in names.values()}
+    return Model(terms, [*model.parameters.values(), *scales.values()], name=model.name)
 
 
 def _model(

@@ -7,9 +7,11 @@ from functools import partial, reduce
 from operator import add
 from pathlib import Path
 
+from ase.data import atomic_numbers
+
 from ase_pso.errors import DataWarning, InputError, located, unknown
 from ase_pso.io.files import PathLike, read_text, unpacked_name
-from ase_pso.io.lammps import angular, eam
+from ase_pso.io.lammps import angular, eam, meam
 from ase_pso.io.lammps.labels import Species, chosen_labels
 from ase_pso.io.lammps.pair_tables import read_pair_tables, sections_of, tabulated_pairs
 from ase_pso.io.text import count_of, number, worded_lines
@@ -26,6 +28,8 @@ STYLES: dict[str, tuple[str, Callable[[str, Species], Model]]] = {
     "eam": ("eam|funcfl", eam.read_funcfl),
     "eam/alloy": (r"eam[._-]alloy|alloy|setfl", eam.read_setfl),
     "eam/fs": (r"eam[._-]fs|fs", partial(eam.read_setfl, by_pair=True)),
+    "adp": (r"adp(\.txt)?", partial(eam.read_setfl, angular=True)),
+    "meam/spline": (r"meam[._-]spline", meam.read_meam_spline),
     "table": (r"(?<!bop\.)table", read_pair_tables),
 }
 
@@ -41,12 +45,24 @@ def read_lammps_potential(path: PathLike, species: Species) -> Potential | None:
         if style is None:
             model, offsets = _read_input(text, Path(path).parent, species)
         else:
+            if style == "meam/spline" and "\nmeam/spline" not in text:
+                species = _named_element(Path(path), species)
             model = STYLES[style][1](_in_metal_units(text), species)
             _warn_if_only_a_part(Path(path))
         # Even where they are zero, a fit that starts from here should have offsets.
         offsets = {symbol: offsets.get(symbol, 0.0) for symbol in model.species}
         provenance = {"source": Path(path).name}
         return Potential(model.name, model.terms, model.parameters, offsets, provenance)
+
+
+def _named_element(path: Path, species: Species) -> Species:
+    """Return the element that a file's name starts with, for a format that does not state it."""
+    named = re.match(r"[A-Z][a-z]?(?![A-Za-z])", path.name)
+    return (
+        list(chosen_labels([named[0]], species))
+        if named and named[0] in atomic_numbers
+        else species
+    )
 
 
 def _in_metal_units(text: str) -> str:
@@ -86,6 +102,8 @@ def _read_input(text: str, folder: Path, species: Species) -> tuple[Model, dict[
             if style == "hybrid/overlay":
                 style, *rest = rest
                 rest = rest[styles.count(style) > 1 :]  # the number of the instance
+            if style == "uf3":
+                raise InputError("a uf3 spline is not read back; use the potential.json behind it")
             if style not in STYLES:
                 raise unknown("pair style", style, STYLES)
             if len(rest) < (3 if style == "table" else 2):

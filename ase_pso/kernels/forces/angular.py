@@ -108,7 +108,7 @@ def run_plan(
     for s, step in enumerate(plan.passes):
         first, last = neighbours.start_ln[step[FIRST], 0], neighbours.start_ln[step[FIRST], -1]
         kind, columns = step[KIND], plan.column_sk[s, : step[COUNT]]
-        if step[BY_ATOM] and (kind == CLEAR or kind == BOND):
+        if step[BY_ATOM] and kind in (CLEAR, BOND):
             first, last = 0, workspace.energy_cn.shape[1]
         if kind == CLEAR:
             for c in columns:

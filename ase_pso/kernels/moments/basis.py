@@ -5,10 +5,11 @@ Rₙ(rⱼ)·Rₙ′(rₖ)·Pₗ(cos θ) over the pairs of neighbours is therefor
 Aₙₗₘ = Σⱼ Rₙ(rⱼ)·Yₗₘ(uⱼ), less the terms with j = k. Its cost grows with the number of neighbours,
 and not with its square.
 
-Neighbours are taken eight at a time, and an element has up to eight radial functions, so that either
-can fill a SIMD vector.
+Neighbours are taken eight at a time, and an element has up to eight radial functions, so that
+either can fill a SIMD vector.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,8 @@ class Scratch(NamedTuple):
     moments: Floats
 
 
-def scratch_for(elements: int, degree: int) -> Scratch:
+@cache
+def _recurrence(degree: int) -> Floats:
     recurrence = np.zeros((degree + 1, degree + 2, 2))
     for m in range(degree + 1):
         orders = np.arange(2, m + 1)
@@ -42,9 +44,13 @@ def scratch_for(elements: int, degree: int) -> Scratch:
         for n in range(m + 1, degree + 2):
             recurrence[m, n] = 2 * n - 1, np.sqrt((n - 1) ** 2 - m**2)
             recurrence[m, n] /= np.sqrt(n**2 - m**2)
+    return recurrence
+
+
+def scratch_for(elements: int, degree: int) -> Scratch:
     size = (degree + 1) ** 2
     return Scratch(
-        recurrence,
+        _recurrence(degree),
         aligned_zeros(_ROWS, LANES),
         aligned_zeros(size + 1, 4 * LANES),
         aligned_zeros(elements + 1, (size + LANES) * LANES).reshape(elements + 1, -1, LANES),

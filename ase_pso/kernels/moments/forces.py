@@ -1,7 +1,7 @@
 """The energy and the gradient of angular terms that are expanded in moments.
 
-An atom has the energy ½ Σⱼₖ Σₙₙ′ₗ Cₙₙ′ₗ·Rₙ(rⱼ)·Rₙ′(rₖ)·Pₗ(cos θⱼₖ), and Σₖ aₖ·(√(1 + χₖ²) − √(1 + bₖ²))
-for up to eight angular densities χₖ. Each of those is bₖ plus the sums that
+An atom has the energy ½ Σⱼₖ Σₙₙ′ₗ Cₙₙ′ₗ·Rₙ(rⱼ)·Rₙ′(rₖ)·Pₗ(cos θⱼₖ), and for each of up to eight
+angular densities χ the energy a·(√(1 + χ²) − √(1 + b²)). Such a density is b plus the sums that
 ``kernels.moments.design`` defines.
 """
 

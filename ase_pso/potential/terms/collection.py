@@ -11,6 +11,7 @@ from ase_pso.potential.parameters import Parameters
 from ase_pso.potential.terms import ChargeEquilibration, ManyBody, Molecule
 from ase_pso.potential.terms.cutoff import Cutoff
 from ase_pso.potential.terms.function import BONDED, Function
+from ase_pso.potential.terms.many_body import BASIS_TITLE, FORM
 from ase_pso.potential.terms.term import KINDS, SumList, Term, check_elements
 
 Group = tuple[str, str]
@@ -179,6 +180,11 @@ class Terms:
 
     def __iter__(self) -> Iterator[Term]:
         return iter(self._terms)
+
+    def formulas(self) -> list[tuple[str, str]]:
+        """Return the title and the text of each formula, for a reader."""
+        texts = [(f.title, str(f.formula)) for f in self.functions if f.title != BASIS_TITLE]
+        return texts if self.many_body is None else [("many-body", FORM), *texts]
 
     def element(self, label: str) -> str:
         """Return the element of an atom type, or of the centre that a virtual site hangs on."""

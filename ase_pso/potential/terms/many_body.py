@@ -22,6 +22,10 @@ from ase_pso.potential.terms.term import Sums, Term, check_elements
 LEVELS, MOST_ELEMENTS = 4, 4
 # The parameters that a fit searches. The first three are settings of the basis.
 HYPERPARAMETERS = ("pair_cutoff", "angular_cutoff", "exponent", "smoothing")
+BASIS_TITLE = "many-body basis"
+FORM = (
+    "½ Σⱼ φ(r) + Σ F(Σⱼ ψ(r)) + Σⱼ<ₖ f(r₁, r₂, θ) + Σ U(χ), with χ a sum over neighbours and angles"
+)
 _POINTS = 1500
 _EMBEDDING = Formula(" + ".join(f"c{b}*({f})" for b, f in enumerate(EMBEDDING_BASIS))).rename(
     {f"c{b}": f"_c{b}" for b in range(len(EMBEDDING_BASIS))}
@@ -77,8 +81,9 @@ class ManyBody(Term):
         sums.many_body(self)
 
     def functions_of_parameters(self) -> list[Function]:
-        title = "many-body basis"
-        return [Function(title, Formula(name), (), self.species[:1]) for name in HYPERPARAMETERS]
+        return [
+            Function(BASIS_TITLE, Formula(name), (), self.species[:1]) for name in HYPERPARAMETERS
+        ]
 
     def add_fitted_sums(self, sums: Sums) -> None:
         """Call the methods of ``sums`` for the pair terms, embeddings and angular expansions."""

@@ -38,7 +38,7 @@ class Places(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The settings from which all basis functions follow. Elements go by their index in ``species``.
+    """The settings from which all basis functions follow. An element goes by its index.
 
     Attributes:
         shortest: For each two elements, the distance below which the functions level off.
@@ -105,7 +105,7 @@ class Basis:
 
     @cached_property
     def places(self) -> list[Places]:
-        """The pair functions come first, and then all the rest, element by element."""
+        """The pair functions come first, and the amplitudes of the angular embeddings last."""
         count, size, degrees, used = len(self.species), self.radial_size, self.degree + 1, 0
 
         def take(*shape: int) -> Ints:
@@ -119,20 +119,20 @@ class Basis:
                 indices[a, b] = indices[b, a] = take(*shape)
             return indices
 
-        return [
-            Places(
+        linear = [
+            (
                 pair_tp,
                 take(len(EXPONENTS), len(EMBEDDING_BASIS)),
                 symmetric(count * size, degrees).reshape(count, size, count, size, degrees),
-                take(self.embeddings),
             )
             for pair_tp in symmetric(count, self.pair_size)
         ]
+        return [Places(*indices, take(self.embeddings)) for indices in linear]
 
     @property
     def size(self) -> int:
         """The number of coefficients."""
-        return 1 + max(int(indices.max(initial=0)) for indices in self.places[-1])
+        return 1 + int(self.places[-1].angular_tnuml.max()) + len(self.species) * self.embeddings
 
     def _levelled(self, s: int, t: int, r: Floats) -> Floats:
         """Return r, except that it stops falling a little below the shortest distance."""

@@ -16,7 +16,7 @@ class Multipole(Term):
     """The energy of the dipole or the quadrupole of an atom's neighbours, as in an ADP.
 
     A dipole gives ½·|μ|² with μ = Σⱼ u(r)·**r**. A quadrupole gives ½·Σ λ² − (tr λ)²/6 with
-    λ = Σⱼ w(r)·**r** ⊗ **r**. See Mishin, Mehl and Papaconstantopoulos, Acta Mater. 53, 4029 (2005).
+    λ = Σⱼ w(r)·**r** ⊗ **r**. See Mishin et al., Acta Mater. 53, 4029 (2005).
 
     Args:
         species: The element of the central atoms.

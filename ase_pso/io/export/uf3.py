@@ -1,0 +1,173 @@
+"""The file of LAMMPS's ``uf3``, in which a three-body term is a spline of three distances."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import combinations_with_replacement, product
+from typing import NamedTuple
+
+import numpy as np
+
+from ase_pso.arrays import Floats
+from ase_pso.errors import DataWarning, InputError
+from ase_pso.io.export.tabulating import closest_approach
+from ase_pso.potential.potential import Potential
+from ase_pso.potential.terms.expansion import Expansion
+from ase_pso.potential.terms.function import Function
+
+# The most by which the forces of LAMMPS may differ, in eV/Å.
+FORCE_TOLERANCE = 2e-3
+_LONGEST_LINE = 1020  # LAMMPS reads no longer one from this file
+_ARM_RATIO, _MOST_ARM_KNOTS, _FAR_KNOTS = 1.03, 64, 96
+
+
+class Triplet(NamedTuple):
+    """A three-body energy of r₁, r₂ and cos θ, with the elements of its centre and neighbours."""
+
+    labels: tuple[str, ...]
+    cutoff: float
+    energy: Callable[[Floats, Floats, Floats], Floats]
+
+
+def triplets_of(
+    functions: Sequence[Function], expansions: Sequence[Expansion], potential: Potential
+) -> Iterator[Triplet]:
+    def of_formula(function: Function, r1: Floats, r2: Floats, cos: Floats) -> Floats:
+        formula, constants = function.with_end()
+        return formula({**potential.values, **constants, "r1": r1, "r2": r2, "cos_theta": cos})
+
+    for function in functions:
+        assert function.cutoff is not None
+        yield Triplet(function.labels, function.cutoff.reach, partial(of_formula, function))
+    for one in expansions:
+        for (t, j), (u, k) in combinations_with_replacement(enumerate(one.elements), 2):
+            yield Triplet((one.centre, j, k), one.cutoff, partial(one.triplet_energy, t, u))
+
+
+def _energy(triplets: Sequence[Triplet], first: str, r1: Floats, r2: Floats, cos: Floats) -> Floats:
+    """Return the sum of the terms, where the neighbour at r₁ is of the element ``first``."""
+    total = np.zeros(cos.shape)
+    for labels, cutoff, energy in triplets:
+        arms = (r1, r2) if labels[1] == first else (r2, r1)
+        inside = np.minimum(arms[0], cutoff - 1e-9), np.minimum(arms[1], cutoff - 1e-9)
+        total += np.where(np.maximum(r1, r2) <= cutoff, energy(*inside, cos), 0.0)
+    return total
+
+
+def _of_distances(energy: Callable[..., Floats], r1: Floats, r2: Floats, r3: Floats) -> Floats:
+    """Return the energy, continued smoothly to the distances that make no triangle."""
+    cos = (r1**2 + r2**2 - r3**2) / (2 * r1 * r2)
+    values, side, spacing = energy(r1, r2, cos.clip(-1, 1)), np.sign(cos), 0.02
+    # A quartic through the last five points, whose argument levels off well beyond them.
+    excess = (abs(cos) - 1).clip(0)
+    x = excess / (1 + (excess / 0.4) ** 4) ** 0.25 / spacing
+    beyond = np.zeros(cos.shape)
+    for k in range(5):
+        weight = np.prod([(x + m) / (m - k) for m in range(5) if m != k], axis=0)
+        ends = [energy(r1, r2, np.full(cos[..., :1].shape, s * (1 - k * spacing))) for s in (1, -1)]
+        beyond += weight * np.where(side > 0, *ends)
+    return np.where(excess > 0, beyond, values)
+
+
+def _points(shortest: float, end: float, most: int, ratio: float = 1.0) -> Floats:
+    """Return distances that are closest where atoms are, and few where they never come."""
+    start = min(0.7 * shortest, end / 2)
+    count = most if ratio == 1.0 else min(most, round(np.log(end / start) / np.log(ratio)))
+    inner = start * np.array([0.1, 0.3, 0.5, 0.7, 0.85, 0.95])
+    return np.append(np.concatenate([inner, np.geomspace(start, end, count)[:-1]]).round(4), end)
+
+
+def _row(values: Floats) -> str:
+    """Write numbers with as many decimals as a line has room for."""
+    for decimals in range(9, -1, -1):
+        whole = np.rint(values * 10.0**decimals).astype(np.int64).tolist()
+        line = " ".join(f"{n}e-{decimals}" if n else "0" for n in whole)
+        if len(line) <= _LONGEST_LINE:
+            return line
+    raise InputError("a three-body term is too large at short distances for LAMMPS's uf3")
+
+
+def _block(triplets: Sequence[Triplet], labels: tuple[str, ...], potential: Potential) -> list[str]:
+    from scipy.interpolate import NdBSpline, make_interp_spline
+
+    (i, j, k), cutoff = labels, max(triplet.cutoff for triplet in triplets)
+    energy = partial(_energy, triplets, j)
+    shortest = [closest_approach(potential, *pair) for pair in ((i, j), (i, k), (j, k))]
+    arm = _points(min(shortest[:2]), cutoff, _MOST_ARM_KNOTS, _ARM_RATIO)
+    far = _points(shortest[2] / 0.8, 2 * cutoff, _FAR_KNOTS - 6)
+    coefficients = _of_distances(energy, *np.ix_(arm, arm, far))
+    if not np.isfinite(coefficients).all():
+        raise InputError(f"the {j}–{i}–{k} angle is not finite at some distances and angles")
+    knots = []
+    for x in (arm, arm, far):  # each axis in turn comes first, and is then moved to the end
+        spline = make_interp_spline(x, coefficients)
+        coefficients = np.moveaxis(spline.c, 0, -1)
+        knots.append(spline.t)
+    # The coefficients whose splines cover no triangle are never used.
+    (low1, low2, low3), (high1, high2, high3) = (np.ix_(*(t[s] for t in knots)) for s in _SUPPORT)
+    coefficients *= (low3 < high1 + high2) & (low1 < high2 + high3) & (low2 < high1 + high3)
+    rows = [_row(row) for row in coefficients.reshape(-1, len(far))]
+    written = np.array([row.split() for row in rows], dtype=float).reshape(coefficients.shape)
+    _check(NdBSpline(tuple(knots), written, 3), energy, shortest, cutoff, f"{j}–{i}–{k}")
+    for t in knots:  # LAMMPS finds no interval for a distance that is on the last knot
+        t[-4:] += 1e-9
+    return [
+        f"{2 * cutoff!r} {cutoff!r} {cutoff!r} {' '.join(str(len(t)) for t in knots[::-1])}",
+        *(" ".join(f"{x:.12g}" for x in t) for t in knots[::-1]),
+        " ".join(map(str, coefficients.shape)),
+        *rows,
+    ]
+
+
+_SUPPORT = slice(None, -4), slice(4, None)
+
+
+def _check(
+    spline: Callable[..., Floats],
+    energy: Callable[..., Floats],
+    shortest: Sequence[float],
+    cutoff: float,
+    title: str,
+) -> None:
+    """Warn if the spline's slopes are far from the term's, at random triangles."""
+    rng, h = np.random.default_rng(0), 1e-5
+    r1, r2 = (rng.uniform(min(1.1 * r, cutoff / 2), cutoff - 2 * h, 4000) for r in shortest[:2])
+    r3 = np.sqrt(r1**2 + r2**2 - 2 * r1 * r2 * rng.uniform(-0.9999, 0.9999, len(r1)))
+    r_p3 = np.column_stack([r1, r2, r3])[r3 > min(1.1 * shortest[2], cutoff)]
+
+    def error(r_p3: Floats) -> Floats:
+        r1, r2, r3 = r_p3.T
+        return spline(r_p3) - energy(r1, r2, (r1**2 + r2**2 - r3**2) / (2 * r1 * r2))
+
+    worst = max(abs(error(r_p3 + step) - error(r_p3 - step)).max() for step in h * np.eye(3))
+    if worst / (2 * h) > FORCE_TOLERANCE:
+        warnings.warn(
+            f"a spline follows the forces of the {title} angle only to {worst / (2 * h):.1g} eV/Å; "
+            "see with --check whether that matters",
+            DataWarning,
+            stacklevel=2,
+        )
+
+
+def uf3_text(triplets: Sequence[Triplet], potential: Potential, header: str) -> str:
+    """Return the file. Its pair blocks are zero, and so are those of elements without a term."""
+    symbols, cutoff, lines = potential.species, max(t.cutoff for t in triplets), list[str]()
+
+    def add(kind: str, labels: Sequence[str], body: Sequence[str]) -> None:
+        lines.extend([f"#UF3 POT {header[2:]}", f"{kind} {' '.join(labels)} 0 3 nk", *body, "#"])
+
+    def one_interval(end: float) -> str:
+        return " ".join(["0"] * 4 + [repr(end + 1e-9)] * 4)
+
+    for pair in combinations_with_replacement(symbols, 2):
+        add("2B", pair, [f"{cutoff!r} 8", one_interval(cutoff), "4", "0 0 0 0"])
+    for i, (j, k) in product(symbols, combinations_with_replacement(symbols, 2)):
+        chosen = [t for t in triplets if t.labels in ((i, j, k), (i, k, j))]
+        nothing = [
+            "0.2 0.1 0.1 8 8 8",
+            *map(one_interval, (0.2, 0.1, 0.1)),
+            "4 4 4",
+            *["0 0 0 0"] * 16,
+        ]
+        add("3B", (i, j, k), _block(chosen, (i, j, k), potential) if chosen else nothing)
+    return "\n".join(lines) + "\n"
