@@ -35,7 +35,8 @@ def basis_notes(potential: Potential) -> list[str]:
         return []
     text = (
         f"{basis.size} coefficients were solved for: {basis.pair_size} for each pair curve, and an "
-        f"angular expansion in {counted(basis.radial_size, 'radial function')} to degree {basis.degree}."
+        f"angular expansion in {counted(basis.radial_size, 'radial function')} "
+        f"to degree {basis.degree}."
     )
     if basis.embeddings:
         count = counted(basis.embeddings, "angular embedding")

@@ -8,14 +8,14 @@ from scipy.linalg import block_diag
 
 from ase_pso.arrays import Floats
 from ase_pso.calculators.descriptors import Batch, Descriptors
-from ase_pso.fitting.many_body.data import TrainingData
+from ase_pso.fitting.many_body.data import FOLDS, TrainingData
 from ase_pso.fitting.many_body.equations import roughness, smoothness_prior, solved
 from ase_pso.potential.terms.many_body_basis import Basis
 from ase_pso.runtime.threads import library_threads
 
 _SAMPLE = 1000  # atoms, for averages of the densities
 # The prior that ties the weights to their start, as a share of the loss there.
-_TIE = 1e-6
+_TIE = 1e-4
 # What the roughness of a step counts, beside the mean square change of the density that it makes.
 _ROUGH_STEP = 3e-3
 
@@ -30,7 +30,10 @@ def _slope_moments(basis: Basis, data: TrainingData) -> Floats:
             sum_skqq[s] = slope_iqk.T @ slope_iqk.transpose(2, 0, 1)
         return sum_skqq
 
-    sum_skqq = np.sum(data.sample(_SAMPLE).for_each_batch(of_batch), axis=0)
+    sample = data.with_chunks([chunk for chunk in data.chunks if chunk.fold < FOLDS]).sample(
+        _SAMPLE
+    )
+    sum_skqq = np.sum(sample.for_each_batch(of_batch), axis=0)
     return np.asarray(sum_skqq / sum_skqq[:, :, -1:, -1:].clip(1.0))
 
 

@@ -11,10 +11,8 @@ from ase_pso.fitting.many_body.data import FOLDS
 from ase_pso.potential.terms.many_body_basis import Basis
 from ase_pso.runtime.threads import library_threads, mapped
 
-# The smoothest fit is taken whose held-out loss is within this share of the least.
-_TOLERANCE = 0.02
 # The prior on an amplitude of an angular embedding is this many times that on a plain coefficient.
-_AMPLITUDE = 15.0
+_AMPLITUDE = 50.0
 
 
 def roughness(order: Floats) -> Floats:
@@ -86,15 +84,15 @@ class Equations:
             whole_cc = self._gram_cc
             return sum(mapped(of_fold, list(self._gram_fcc[:FOLDS]), self._threads))
 
-    def best_smoothing(self, low: float, high: float) -> float:
-        """Come down from ``high`` while that helps, and return the greatest that is good enough."""
+    def best_smoothing(self, low: float, high: float, tolerance: float = 0.02) -> float:
+        """Return the greatest smoothing whose held-out loss is within a share of the least."""
         losses: dict[float, float] = {}
         for smoothing in np.geomspace(high, low, 1 + round(1.5 * np.log10(high / low))).tolist():
             losses[smoothing] = self.held_out_loss(smoothing)
             if len(losses) > 3 and min(list(losses.values())[:-2]) < 1.005 * min(losses.values()):
                 break
         return max(
-            s for s, loss in losses.items() if loss <= (1 + _TOLERANCE) * min(losses.values())
+            s for s, loss in losses.items() if loss <= (1 + tolerance) * min(losses.values())
         )
 
     def deviations(self, smoothing: float, count: int, rng: np.random.Generator) -> Floats:

@@ -12,6 +12,7 @@ from ase_pso.calculators.descriptors import Batch, Descriptors
 from ase_pso.errors import InputError
 from ase_pso.fitting.many_body.data import TrainingData
 from ase_pso.fitting.many_body.equations import Equations
+from ase_pso.fitting.many_body.prior import prior_chunks
 from ase_pso.fitting.many_body.sizes import Sizes
 from ase_pso.fitting.space import Space
 from ase_pso.potential.terms.many_body_basis import EXPONENTS, Basis
@@ -21,6 +22,9 @@ from ase_pso.runtime.ranks import Ranks
 _ATOMS = 12_000
 # A model that takes twice as long to evaluate must have a loss that is lower by 2 to this power.
 _PRICE_OF_TIME = 0.2
+# The fit that labels frames beyond the data: its basis, and the loss that it gives up to be smooth.
+_STIFF, _STIFF_TOLERANCE = Sizes(12, 3, 3, 0), 0.3
+_PRIOR_WEIGHT = 0.2  # of those frames, as a share of the loss
 
 
 class HeldOutProblem:
@@ -52,9 +56,9 @@ class HeldOutProblem:
             name: float(tie(values)) for name, tie in self.space.parameters.ties.items()
         }
 
-    def basis(self, values: Mapping[str, float]) -> Basis:
+    def basis(self, values: Mapping[str, float], sizes: Sizes | None = None) -> Basis:
         """Return the basis for some hyperparameters, as yet without angular embeddings."""
-        species, sizes, count = self.data.species, self.sizes, len(self.data.species)
+        species, sizes, count = self.data.species, sizes or self.sizes, len(self.data.species)
         cutoffs = values["pair_cutoff"], values["angular_cutoff"]
         if max(cutoffs) > self.data.radius * (1 + 1e-9):
             raise InputError(
@@ -89,6 +93,16 @@ class HeldOutProblem:
 
     def equations(self, basis: Basis, data: TrainingData) -> Equations:
         return Equations(basis, data.normal_equations(Descriptors(basis)), data.threads)
+
+    def with_prior(self, values: Mapping[str, float], loss: float) -> TrainingData:
+        """Return all the data, and the frames from beyond them for a fit with about this loss."""
+        sizes = Sizes(*map(min, self.sizes, _STIFF))
+        stiff = self.basis(values, sizes)
+        equations = self.equations(stiff, self.sample_for(stiff))
+        smoothing = equations.best_smoothing(1e-8, 1.0, _STIFF_TOLERANCE)
+        chunks = prior_chunks(self.data, stiff, equations.solution(smoothing))
+        weighted = [replace(chunk, factor=_PRIOR_WEIGHT * loss) for chunk in chunks]
+        return self.data.with_chunks([*self.data.chunks, *weighted])
 
     def held_out_loss(self, values: Mapping[str, float]) -> float:
         basis = self.basis(values)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ase_pso.arrays import Floats
+from ase_pso.fitting.many_body.data import TrainingData
 from ase_pso.fitting.many_body.embeddings import EmbeddingFit, Linearised, first_weights
 from ase_pso.fitting.many_body.equations import Equations
 from ase_pso.fitting.many_body.objective import ManyBodyObjective
@@ -47,9 +48,9 @@ class ManyBodySearch(Strategy):
         repulsive: bool,
         **sizes: int | None,
     ) -> None:
-        self._held_out = objective.held_out
+        self._held_out, self._repulsive = objective.held_out, repulsive
         super().__init__(self._held_out, rng, **sizes)  # type: ignore[arg-type]
-        self._steps, self._atoms = _EFFORT.get(objective._term.level, (0, 0.0))
+        self._steps, self._atoms = _EFFORT.get(objective._term.level, (0, 15e3))
         self._atoms //= len(objective.model.species) ** 0.5  # as each costs more
         if not self.space.names:
             self.particles = self.iterations = 1
@@ -59,7 +60,7 @@ class ManyBodySearch(Strategy):
         self.descent: list[float] = []  # the loss after each step of the weights
         # What follows from the state, and is made again after a restart.
         self._here: Linearised | None = None
-        self._solved: Equations | None = None
+        self._solved: tuple[Any, Equations] | None = None
 
     def finished(self) -> bool:
         return self.stage == DONE
@@ -115,17 +116,23 @@ class ManyBodySearch(Strategy):
             self.best_x = space.point(values)
 
     @cached_property
+    def _data(self) -> TrainingData:
+        """What is fitted once the swarm has ended."""
+        problem, values = self._held_out, self._held_out.values(self.best_x)
+        return problem.with_prior(values, self.first_loss) if self._repulsive else problem.data
+
+    @cached_property
     def _embedding_fit(self) -> EmbeddingFit:
-        basis, data = self._basis(self.start_weights), self._held_out.data.sample(self._atoms)
+        basis, data = self._basis(self.start_weights), self._data.sample(self._atoms)
         return EmbeddingFit(basis, data, self._smoothing, self.first_loss)
 
     def _add_embeddings(self) -> None:
         problem, count = self._held_out, self._held_out.sizes.embeddings
+        basis, data = self._basis(None), problem.data.sample(self._atoms)
+        equations = problem.equations(basis, data)
+        self._choose_smoothing(equations)
+        self.first_loss = equations.held_out_loss(self._smoothing)
         if count:
-            basis, data = self._basis(None), problem.data.sample(self._atoms)
-            equations = problem.equations(basis, data)
-            self._choose_smoothing(equations)
-            self.first_loss = equations.held_out_loss(self._smoothing)
             self.start_weights = self.weights = first_weights(basis, count, data, self.rng)
         self.stage = WEIGHTS if count else ALL_FRAMES
 
@@ -153,10 +160,12 @@ class ManyBodySearch(Strategy):
 
     def _equations(self) -> Equations:
         """Return those of all the frames, for the best basis so far."""
-        basis = self._basis(self.weights)
-        if self._solved is None or self._solved.basis.todict() != basis.todict():
-            self._solved = self._held_out.equations(basis, self._held_out.data)
-        return self._solved
+        basis, has_prior = self._basis(self.weights), self.stage > FIRST_WEIGHTS
+        key = basis.todict(), has_prior
+        if self._solved is None or self._solved[0] != key:
+            data = self._data if has_prior else self._held_out.data
+            self._solved = key, self._held_out.equations(basis, data)
+        return self._solved[1]
 
     def _solve(self) -> None:
         equations = self._equations()
