@@ -15,7 +15,7 @@ from ase_pso.runtime.threads import library_threads
 
 _SAMPLE = 1000  # atoms, for averages of the densities
 # The prior that ties the weights to their start, as a share of the loss there.
-_TIE = 1e-4
+_TIE = 2e-5
 # What the roughness of a step counts, beside the mean square change of the density that it makes.
 _ROUGH_STEP = 3e-3
 

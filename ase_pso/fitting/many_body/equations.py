@@ -12,7 +12,7 @@ from ase_pso.potential.terms.many_body_basis import Basis
 from ase_pso.runtime.threads import library_threads, mapped
 
 # The prior on an amplitude of an angular embedding is this many times that on a plain coefficient.
-_AMPLITUDE = 50.0
+_AMPLITUDE = 35.0
 
 
 def roughness(order: Floats) -> Floats:

@@ -201,7 +201,20 @@ class ManyBodyObjective(Objective):
         parameters = model.parameters.updated({n: {"value": values[n]} for n in self.names})
         terms = Terms(term if old is self._term else old for old in model.terms)
         potential = Potential(model.name, terms, parameters, self._offsets_at(x_c))
+        provenance = {**provenance, "sample_frame": self._sample_frame()}
         return self._with_errors(potential, equations.loss(x_c), provenance)
+
+    def _sample_frame(self) -> dict[str, Any]:
+        """Return a small, mixed and disordered frame, on which an export can be checked."""
+
+        def merit(reference: Reference) -> tuple[int, int, float]:
+            atoms, forces = reference.atoms, reference.results.get("forces", np.zeros(1))
+            return len(set(atoms.numbers)), -max(len(atoms), 250), float(np.median(abs(forces)))
+
+        atoms = max(self._references[:: 1 + len(self._references) // 500], key=merit).atoms
+        arrays = {"positions": atoms.positions.round(5), "cell": atoms.cell[:].round(5)}
+        arrays |= {"numbers": atoms.numbers, "pbc": atoms.pbc}
+        return {name: array.tolist() for name, array in arrays.items()}
 
     def _members(self, x_c: Floats, change_kc: Floats) -> Sequence[dict[str, Any]]:
         first = 1 + len(self.model.species)

@@ -7,11 +7,14 @@ import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.build import bulk
+from ase.cell import Cell
 
+from ase_pso.calculators.evaluators.moving import box_around
 from ase_pso.errors import InputError
 from ase_pso.io.export.lammps import offsets_of
 from ase_pso.io.export.tabulating import usual_distance
@@ -23,6 +26,7 @@ from ase_pso.potential.potential import Potential
 TOLERANCES = {"energy": 1e-5, "forces": 1e-4, "stress": 1e-3}
 # The same where a three-body term has become a spline.
 _OF_SPLINES = {"energy": 1e-4, "forces": FORCE_TOLERANCE, "stress": 1e-2}
+_VACUUM = 15.0  # Å around a frame that is not periodic
 _GPA = 160.21765  # LAMMPS's own for one eV/Å³
 
 
@@ -43,9 +47,26 @@ def find_lammps() -> str:
     )
 
 
+def _boxed(record: Mapping[str, Any]) -> Atoms:
+    """Return a stored frame in a periodic cell of the triangular form that LAMMPS takes."""
+    atoms = Atoms(record["numbers"], record["positions"], cell=record["cell"], pbc=record["pbc"])
+    atoms = Atoms(atoms.numbers, atoms.positions, cell=box_around(atoms, _VACUUM), pbc=True)
+    cell = atoms.cell.minkowski_reduce()[0]
+    cell, rotation = Cell(cell[:] * np.sign(np.linalg.det(cell[:]))).standard_form()
+    return Atoms(atoms.numbers, atoms.positions @ rotation.T, cell=cell, pbc=True)
+
+
 def trial_structures(potential: Potential) -> Iterator[Atoms]:
-    """Yield rattled mixtures, dense and open, at the distances where the potential is at home."""
+    """Yield rattled structures, dense and open, at the distances where the potential is at home.
+
+    They are made from a training frame if the fit has kept one, and are otherwise random mixtures.
+    """
     rng, calculator = np.random.default_rng(0), potential.calculator(warn=False)
+    if (sample := potential._recorded("sample_frame", _boxed, None)) is not None:
+        for scale in (0.99, 1.0, 1.03):
+            positions = scale * sample.positions + rng.normal(0, 0.01, (len(sample), 3))
+            yield Atoms(sample.numbers, positions, cell=scale * sample.cell, pbc=True)
+        return
     for phase, ratio in (("fcc", 2**0.5), ("diamond", 4 / 3**0.5)):
         unit = bulk("Cu", phase, a=ratio, cubic=True).repeat(2)
         unit.symbols = rng.permutation(np.resize(potential.species, len(unit)))
@@ -59,7 +80,8 @@ def trial_structures(potential: Potential) -> Iterator[Atoms]:
 
 
 def _input(atoms: Atoms, symbols: Sequence[str], k: int) -> str:
-    box = " ".join(f"0 {side:.17g}" for side in atoms.cell.lengths())
+    box = " ".join(f"0 {side:.17g}" for side in atoms.cell[:].diagonal())
+    tilts = " ".join(f"{tilt:.17g}" for tilt in atoms.cell[:][np.tril_indices(3, -1)])
     types = [1 + symbols.index(symbol) for symbol in atoms.symbols]
     places = [" ".join(map(repr, x)) for x in atoms.get_positions(wrap=True, eps=0).tolist()]
     totals = "pe pxx pyy pzz pyz pxz pxy"
@@ -68,7 +90,7 @@ def _input(atoms: Atoms, symbols: Sequence[str], k: int) -> str:
         "clear",
         "units metal",
         "atom_modify map array",
-        f"region box block {box}",
+        f"region box prism {box} {tilts}",
         f"create_box {len(symbols)} box",
         "mass * 1.0",
         *(f"create_atoms {t} single {x} remap yes" for t, x in zip(types, places, strict=True)),

@@ -143,6 +143,9 @@ def _fragment(potential: Potential, header: str, notes: list[str], styles: list[
         if names.count(style.name) > 1:
             which += f"{names[: k + 1].count(style.name)} "
         lines += [f"pair_coeff {types} {which}{rest}" for types, rest in style.coefficients]
+    if is_hybrid and "meam/spline" in names:
+        lines.append("# LAMMPS can fail to derive shorter neighbour lists for so many styles.")
+        lines.append("pair_modify neigh/trim no")
     return "\n".join(lines) + "\n"
 
 

@@ -18,7 +18,10 @@ from ase_pso.potential.terms.function import Function
 # The most by which the forces of LAMMPS may differ, in eV/Å.
 FORCE_TOLERANCE = 2e-3
 _LONGEST_LINE = 1020  # LAMMPS reads no longer one from this file
-_ARM_RATIO, _MOST_ARM_KNOTS, _FAR_KNOTS = 1.03, 64, 96
+# The most knots for r₁ or r₂, and for r₃. With more, the numbers of a line would lose their digits.
+_MOST_KNOTS = 120, 140
+_SLOPE_ERROR = 3e-6  # eV/Å that a triplet should be off at most; some thousand add to a force
+_SUPPORT = slice(None, -4), slice(4, None)  # the first and the last knot of each B-spline
 
 
 class Triplet(NamedTuple):
@@ -69,12 +72,45 @@ def _of_distances(energy: Callable[..., Floats], r1: Floats, r2: Floats, r3: Flo
     return np.where(excess > 0, beyond, values)
 
 
-def _points(shortest: float, end: float, most: int, ratio: float = 1.0) -> Floats:
-    """Return distances that are closest where atoms are, and few where they never come."""
-    start = min(0.7 * shortest, end / 2)
-    count = most if ratio == 1.0 else min(most, round(np.log(end / start) / np.log(ratio)))
-    inner = start * np.array([0.1, 0.3, 0.5, 0.7, 0.85, 0.95])
-    return np.append(np.concatenate([inner, np.geomspace(start, end, count)[:-1]]).round(4), end)
+def _triangles(shortest: Sequence[float], cutoff: float) -> Floats:
+    """Return the sides of random triangles. Short sides are favoured, for bonds are short."""
+    rng, count = np.random.default_rng(0), 12_000
+    ends = [np.log([min(r, cutoff / 2), cutoff - 1e-4]) for r in shortest[:2]]
+    r1, r2 = (np.exp(rng.uniform(*pair, count)) for pair in ends)
+    r3 = np.sqrt(r1**2 + r2**2 - 2 * r1 * r2 * rng.uniform(-0.9999, 0.9999, count))
+    return np.column_stack([r1, r2, r3])[r3 > min(shortest[2], cutoff)]
+
+
+def _points(
+    energy: Callable[..., Floats], side_p3: Floats, axes: Sequence[int], end: float
+) -> Floats:
+    """Return the distances to interpolate at, closest where the fourth derivative is largest."""
+    h, most = 0.01, _MOST_KNOTS[2 in axes]
+    side_p3 = side_p3[side_p3[:, :2].max(axis=1) < side_p3[:, :2].max() - 2 * h]
+    edges = np.linspace(side_p3[:, axes].min(), end, 25)
+    square_k = np.zeros(len(edges) - 1)
+    for axis in axes:
+        moved = (side_p3 + k * h * np.eye(3)[axis] for k in range(-2, 3))
+        fourth_p = np.diff([_of_distances(energy, *r.T[..., None])[:, 0] for r in moved], 4, axis=0)
+        square_k += np.histogram(side_p3[:, axis], edges, weights=(fourth_p[0] / h**4) ** 2)[0]
+    # A cubic's slope is off by about h³·f⁗/180. The sum of the squares is least for this density.
+    square_k = np.nan_to_num(square_k / len(side_p3) / 180**2) + 1e-30
+    square_k = np.maximum(square_k, np.convolve(square_k, [0.3, 0.4, 0.3], "same"))
+    density_k = square_k ** (1 / 7)
+    density_k *= (np.sum(square_k / density_k**6) / _SLOPE_ERROR**2) ** (1 / 6)
+    # Atoms may come nearer than these triangles, though seldom.
+    edges = np.insert(edges, 0, [0.0, 0.7 * edges[0]])
+    density_k = np.insert(density_k, 0, [0.0, 0.6 * density_k[:3].max()]).clip(3)
+    count_k = np.append(0, np.cumsum(density_k * np.diff(edges)))
+    points = np.interp(
+        np.linspace(0, count_k[-1], int(np.clip(count_k[-1], 16, most - 6))), count_k, edges
+    )
+    # The last interval of a spline is the least accurate, so it is made short.
+    last = points[-1] - points[-2]
+    return np.append(
+        np.append(points[:-1].clip(0.1 * points[1]), end - np.array([0.5, 0.2]) * last).round(3),
+        end,
+    )
 
 
 def _row(values: Floats) -> str:
@@ -93,8 +129,12 @@ def _block(triplets: Sequence[Triplet], labels: tuple[str, ...], potential: Pote
     (i, j, k), cutoff = labels, max(triplet.cutoff for triplet in triplets)
     energy = partial(_energy, triplets, j)
     shortest = [closest_approach(potential, *pair) for pair in ((i, j), (i, k), (j, k))]
-    arm = _points(min(shortest[:2]), cutoff, _MOST_ARM_KNOTS, _ARM_RATIO)
-    far = _points(shortest[2] / 0.8, 2 * cutoff, _FAR_KNOTS - 6)
+    side_p3 = _triangles(shortest, cutoff)
+    arm, far = _points(energy, side_p3, (0, 1), cutoff), _points(energy, side_p3, (2,), 2 * cutoff)
+    # LAMMPS makes room for the knots of all three distances by the number of the last.
+    while len(far) < len(arm):
+        k = np.diff(far).argmax()
+        far = np.insert(far, k + 1, far[k : k + 2].mean().round(3))
     coefficients = _of_distances(energy, *np.ix_(arm, arm, far))
     if not np.isfinite(coefficients).all():
         raise InputError(f"the {j}–{i}–{k} angle is not finite at some distances and angles")
@@ -108,7 +148,7 @@ def _block(triplets: Sequence[Triplet], labels: tuple[str, ...], potential: Pote
     coefficients *= (low3 < high1 + high2) & (low1 < high2 + high3) & (low2 < high1 + high3)
     rows = [_row(row) for row in coefficients.reshape(-1, len(far))]
     written = np.array([row.split() for row in rows], dtype=float).reshape(coefficients.shape)
-    _check(NdBSpline(tuple(knots), written, 3), energy, shortest, cutoff, f"{j}–{i}–{k}")
+    _check(NdBSpline(tuple(knots), written, 3), energy, side_p3, f"{j}–{i}–{k}")
     for t in knots:  # LAMMPS finds no interval for a distance that is on the last knot
         t[-4:] += 1e-9
     return [
@@ -119,30 +159,20 @@ def _block(triplets: Sequence[Triplet], labels: tuple[str, ...], potential: Pote
     ]
 
 
-_SUPPORT = slice(None, -4), slice(4, None)
-
-
 def _check(
-    spline: Callable[..., Floats],
-    energy: Callable[..., Floats],
-    shortest: Sequence[float],
-    cutoff: float,
-    title: str,
+    spline: Callable[..., Floats], energy: Callable[..., Floats], r_p3: Floats, title: str
 ) -> None:
-    """Warn if the spline's slopes are far from the term's, at random triangles."""
-    rng, h = np.random.default_rng(0), 1e-5
-    r1, r2 = (rng.uniform(min(1.1 * r, cutoff / 2), cutoff - 2 * h, 4000) for r in shortest[:2])
-    r3 = np.sqrt(r1**2 + r2**2 - 2 * r1 * r2 * rng.uniform(-0.9999, 0.9999, len(r1)))
-    r_p3 = np.column_stack([r1, r2, r3])[r3 > min(1.1 * shortest[2], cutoff)]
+    """Warn if the spline's slopes are far from the term's, at these triangles."""
+    h = 1e-5
 
     def error(r_p3: Floats) -> Floats:
         r1, r2, r3 = r_p3.T
         return spline(r_p3) - energy(r1, r2, (r1**2 + r2**2 - r3**2) / (2 * r1 * r2))
 
-    worst = max(abs(error(r_p3 + step) - error(r_p3 - step)).max() for step in h * np.eye(3))
-    if worst / (2 * h) > FORCE_TOLERANCE:
+    changes = [error(r_p3 + step) - error(r_p3 - step) for step in h * np.eye(3)]
+    if (worst := np.quantile(np.abs(changes), 0.9995) / (2 * h)) > FORCE_TOLERANCE:
         warnings.warn(
-            f"a spline follows the forces of the {title} angle only to {worst / (2 * h):.1g} eV/Å; "
+            f"a spline follows the forces of the {title} angle only to {worst:.1g} eV/Å; "
             "see with --check whether that matters",
             DataWarning,
             stacklevel=2,

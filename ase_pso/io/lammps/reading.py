@@ -95,6 +95,8 @@ def _read_input(text: str, folder: Path, species: Species) -> tuple[Model, dict[
             if command == "pair_style" and words:
                 styles = words
                 continue
+            if [command, *words] == ["pair_modify", "neigh/trim", "no"]:
+                continue
             if command != "pair_coeff" or len(words) < 4:
                 raise InputError("expected pair_style or pair_coeff, as ase-pso export writes them")
             first, second, *rest = words

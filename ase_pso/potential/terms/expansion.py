@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
+from numpy.polynomial.legendre import legval
 
 from ase_pso.arrays import Floats
 from ase_pso.potential.formulas.formula import Formula
@@ -41,11 +41,12 @@ class Expansion(NamedTuple):
         return self.coefficient_tnuml.shape[-1] - 1
 
     def triplet_energy(self, t: int, u: int, r1: Floats, r2: Floats, cos: Floats) -> Floats:
-        """Return the three-body energy. The distances have one shape, and the cosines any."""
+        """Return the three-body energy. The three arrays have equally many axes, and broadcast."""
         coefficient_nml = self.coefficient_tnuml[t, :, u]
         first, second = self.radial(t, r1), self.radial(u, r2)
-        by_degree = np.einsum("...n,nml,...m->...l", first, coefficient_nml, second, optimize=True)
-        return np.asarray(np.einsum("...l,...l->...", by_degree, legvander(cos, self.degree)))
+        product_nm = first[..., :, None] * second[..., None, :]
+        by_degree = np.tensordot(coefficient_nml, product_nm, axes=([0, 1], [-2, -1]))
+        return np.asarray(legval(cos, by_degree, tensor=False))
 
 
 class AngularDensity(NamedTuple):
