@@ -27,6 +27,9 @@ from ase_pso import (
     models,
     random_cluster,
 )
+from ase_pso.fitting.many_body.equations import smoothness_prior
+from ase_pso.potential.terms.many_body import HYPERPARAMETERS, ManyBody
+from ase_pso.potential.terms.many_body_basis import Basis
 
 SAMPLES = Path(__file__).parent / "samples"
 WATER = np.array([[0, 0, 0], [0.7617, 0, 0.5908], [-0.7617, 0, 0.5908]])
@@ -191,6 +194,24 @@ def _two_ghosts():
     return Model(terms, _parameters(z=0.2, y=0.4, q=4.0, b=0.7, w=1.5))
 
 
+def random_many_body(species, shortest, cutoffs=(5.5, 4.2), embeddings=3, size=0.02):
+    """A many-body model with random coefficients, which need no fit."""
+    rng, count = np.random.default_rng(0), len(species)
+    shortest_ss = shortest + 0.05 * np.add.outer(*[np.arange(count)] * 2)
+    weights = rng.normal(0, 0.4, (count, 2 * count * 4 + 5 + 2, embeddings))
+    basis = Basis(species, shortest_ss, *cutoffs, 4.0, np.full((count, 2), 4.0), 8, 4, 5, weights)
+    smooth_c = smoothness_prior(basis)[1 + count :].clip(max=400) ** -0.5
+    coefficients = size * smooth_c * rng.normal(size=basis.size)
+    for places in basis.places:
+        coefficients[places.embedding_qb[:, 0]] = -100 * size  # which binds the atoms
+        coefficients[places.amplitude_k] *= 100
+    values = zip(HYPERPARAMETERS, (*cutoffs, 4.0, 1e-6), strict=True)
+    parameters = [Parameter(name, value, fixed=True) for name, value in values]
+    return Model([ManyBody(species, 3, basis, coefficients)], parameters, name="many-body")
+
+
+SPLINES = {"W": 0.5, "c0": -0.5, "c1": -0.3, "c2": 0.1, "c3": 0.02, "beta": 4, "d0": -1, "d1": 1}
+EMBEDDING = {"A": 3, "Q": 0.3, "g0": 0.2, "g1": -0.4, "f0": 0.3, "f1": 0.1}
 # name: (model whose parameters have values, seed -> periodic structure)
 TABLE = {
     "lennard-jones": (
@@ -240,21 +261,28 @@ TABLE = {
         lambda seed: crystal("WMo", 4.0, seed),
     ),
     "spline-eam": (
-        varied(
-            models.spline_eam("Cu", knots=4, smoothing=0),
-            **{
-                "W": 0.5,
-                "c0": -0.5,
-                "c1": -0.3,
-                "c2": 0.1,
-                "c3": 0.02,
-                "beta": 4,
-                "d0": -1,
-                "d1": 1,
-            },
-            **{"A": 3, "Q": 0.3, "g0": 0.2, "g1": -0.4, "f0": 0.3, "f1": 0.1},
-        ),
+        varied(models.spline_eam("Cu", knots=4, smoothing=0), **SPLINES, **EMBEDDING),
         lambda seed: crystal(seed=seed),
+    ),
+    "adp": (
+        varied(
+            models.adp("CuAg", knots=4, smoothing=0),
+            **SPLINES | EMBEDDING,
+            **{"u0": 0.3, "u1": -0.5, "u2": 0.4, "w0": 0.2, "w1": 0.6, "w2": -0.8},
+        ),
+        lambda seed: crystal("CuAgCu", 3.8, seed),
+    ),
+    "spline-meam": (
+        varied(
+            models.spline_meam("CuAg", knots=4, smoothing=0),
+            **SPLINES | {"gamma": 3, "h": -2, "U0": -2, "U1": -1, "U2": 0.6, "U3": 0.8},
+            **{f"g{k}": 0.3 * np.cos(2 * k) for k in range(6)},
+        ),
+        lambda seed: crystal("CuAgCu", 3.8, seed),
+    ),
+    "many-body": (
+        random_many_body(("Ag", "Cu"), 2.1),
+        lambda seed: crystal("CuAgCu", 3.8, seed),
     ),
     "stillinger-weber": (
         varied(

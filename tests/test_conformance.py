@@ -5,10 +5,11 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 import pytest
-from systems import labelled, mixture
+from systems import labelled, mixture, random_many_body
 
 from ase_pso import (
     Angle,
+    AngularEmbedding,
     Bond,
     BondOrder,
     ChargeEquilibration,
@@ -16,6 +17,7 @@ from ase_pso import (
     InputError,
     Model,
     Molecule,
+    Multipole,
     Objective,
     OneBody,
     Pair,
@@ -53,6 +55,29 @@ CASES = {
     "bond-order": (
         [BondOrder(("O", "Ar"), "-B*exp(-r)/(1 + zeta)", {"O": "z*cos_theta**2/r2"}, 4.5)],
         {"B": 0.4, "z": 1.5},
+    ),
+    "angular-embedding": (
+        [
+            AngularEmbedding(
+                "Ar",
+                "-U*sqrt(1 + (rho + 0.5)**2)",
+                {"Ar": "exp(-r/2)", "H": "y/r"},
+                {"Ar": "y*exp(-r/3)", "O": "1/r"},
+                {"Ar-Ar": "cos_theta**3", "Ar-O": "table(cos_theta + 1)", "O-O": "g - cos_theta"},
+                4.5,
+                angle_tables={
+                    "Ar-O": {"step": 0.01, "values": np.cos(np.arange(205) / 40).tolist()}
+                },
+            )
+        ],
+        {"U": 0.1, "y": 1.2, "g": 0.3},
+    ),
+    "multipole": (
+        [
+            Multipole("Ar", 1, {"Ar": "D*exp(-r/2)", "O": "1/r**2"}, 4.5),
+            Multipole("O", 2, {"Ar": "Q/r**3"}, 4.5),
+        ],
+        {"D": 0.7, "Q": 1.5},
     ),
     "molecule": (
         [Molecule("O", "H", 2, {"M": "d"}), Pair(("M", "Ar"), "m*exp(-r)", 4.5)],
@@ -112,14 +137,29 @@ def slope(function, h=1e-4):
 
 def test_every_kind_has_a_case():
     ours = {name for name, kind in KINDS.items() if kind.__module__.startswith("ase_pso.")}
-    assert ours == {*CASES, "atom-type"}  # which has no energy; see the tests of the topology
+    # An atom type has no energy; see the tests of the topology. Many-body takes no molecules.
+    assert ours == {*CASES, "atom-type", "many-body"}
 
 
 @pytest.mark.parametrize("kinds", PAIRS)
 def test_conformance(kinds):
-    model, atoms, rng = model_of(kinds), structure(), np.random.default_rng(0)
+    check(model_of(kinds), structure(), kinds)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("others", [(), ("three-body", "angular-embedding", "multipole")])
+def test_the_conformance_of_many_body(others):
+    model = random_many_body(("Ar", "H", "O"), 0.9, (4.5, 4.0), size=0.002)
+    for kind in others:
+        terms, values = CASES[kind]
+        model += Model(terms, [Parameter(name, value) for name, value in values.items()])
+    check(model, structure(), {"many-body"})
+
+
+def check(model, atoms, kinds):
+    rng = np.random.default_rng(0)
     energy, calculator = Reference(model), model.calculator()
-    # The definition interpolates the table of a Coulomb integral linearly.
+    # The charges of the calculator are converged only so far, and its Hessian is numerical.
     has_charges = "charge-equilibration" in kinds
     near = {"abs": 2e-4} if has_charges else {"abs": 1e-6}
     step_n3 = rng.normal(size=atoms.positions.shape)
@@ -140,17 +180,8 @@ def test_conformance(kinds):
     )
     assert isinstance(threaded._evaluator, ThreadedEvaluator) != has_charges
 
-    # The Jacobian, through the loss and its gradient for an energy of zero.
-    (frame,) = labelled([atoms], calculator, shift=0.0)
-    frame.calc.results["energy"] = 0.0
-    objective = Objective(model, [frame], scales={"energy": 1 / len(atoms)})
-    problem, values = objective._problem(solve=False), energy.potential.values
-    point_bv = problem.space.point(np.array([[values[name] for name in problem.space.names]]))
-    gram = problem.normal_equations(point_bv)[0]
-    assert gram[0, 0] ** 0.5 == pytest.approx(abs(expected), **near)
-    for v, name in enumerate(problem.space.names):
-        derivative = slope(lambda h, n=name: energy(atoms, **{n: values[n] + h}))
-        assert abs(gram[0, 1 + v]) == pytest.approx(abs(expected * derivative), 1e-3, 1e-9)
+    if "many-body" not in kinds:  # whose design matrix has a test of its own
+        check_jacobian(model, atoms, near)
 
     # The quench and the Hessian, in the coordinates of the rigid bodies.
     cluster = atoms.copy()
@@ -182,6 +213,22 @@ def test_conformance(kinds):
     assert abs(box.unwrapped - atoms.repeat((2, 1, 1)).positions).max() > 1e-3
     sampled = box.measure(box.system, 50)[0] + alone
     assert sampled == pytest.approx(energy(box.atoms, box.x_n3), abs=2 * near["abs"])
+
+
+def check_jacobian(model, atoms, near):
+    """Goes through the loss and its gradient, for an energy of zero."""
+    energy, calculator = Reference(model), model.calculator()
+    expected = energy(atoms)
+    (frame,) = labelled([atoms], calculator, shift=0.0)
+    frame.calc.results["energy"] = 0.0
+    objective = Objective(model, [frame], scales={"energy": 1 / len(atoms)})
+    problem, values = objective._problem(solve=False), energy.potential.values
+    point_bv = problem.space.point(np.array([[values[name] for name in problem.space.names]]))
+    gram = problem.normal_equations(point_bv)[0]
+    assert gram[0, 0] ** 0.5 == pytest.approx(abs(expected), **near)
+    for v, name in enumerate(problem.space.names):
+        derivative = slope(lambda h, n=name: energy(atoms, **{n: values[n] + h}))
+        assert abs(gram[0, 1 + v]) == pytest.approx(abs(expected * derivative), 1e-3, 1e-9)
 
 
 def test_a_kind_without_sums_is_refused_by_name():

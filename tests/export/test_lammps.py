@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from ase.units import GPa
-from systems import TABLE, crystal, diamond, started, varied
+from systems import TABLE, crystal, diamond, random_many_body, started, varied
 
 from ase_pso import (
     Cutoff,
@@ -13,8 +13,10 @@ from ase_pso import (
     Embedding,
     InputError,
     Model,
+    Multipole,
     Pair,
     Potential,
+    ThreeBody,
     export_lammps,
     models,
     read_potential,
@@ -28,7 +30,7 @@ REFUSED = {
     "ion-water-3site": "skip the pairs",
     "polarizable": "charge equilibration",
     "polarizable-hf": "charge equilibration",
-    "own angles": "no style for the C–Si–C angle",
+    "own angles": "no style for the C–Si bond",
     "flexible water": "skip the pairs",
     "two ghosts": "virtual site M",
 }
@@ -37,6 +39,8 @@ STYLES = {
     "tersoff": "tersoff",
     "vashishta": "vashishta",
     "morse": "table",
+    "adp": "adp",
+    "spline-meam": "meam/spline",
 }
 
 
@@ -78,7 +82,7 @@ def for_species(name, species):
     typical = {}
     for key, value in sorted(values.items(), reverse=True):
         typical.setdefault("_".join(p for p in key.split("_") if p not in own.species), value)
-    options = {"knots": 4} if name == "spline-eam" else {}
+    options = {"knots": 4} if name in ("spline-eam", "adp", "spline-meam") else {}
     model = MODELS[name].build(species, **options)
     has_none = np.inf in model.terms.reach.values() and not any(
         f.radius for f in model.terms.functions
@@ -88,7 +92,7 @@ def for_species(name, species):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2])
-@pytest.mark.parametrize("name", sorted(set(MODELS) - set(REFUSED)))
+@pytest.mark.parametrize("name", sorted(set(MODELS) - {*REFUSED, "many-body"}))
 def test_every_model_with_one_species_and_two(name, count, agrees):
     if name == "fixed-charges":  # one element cannot be neutral
         model, atoms = TABLE[name][0], TABLE[name][1](count)
@@ -134,6 +138,8 @@ def test_sums_cores_and_unlike_cutoffs(agrees):
         ("SiC.tersoff.zbl", diamond("SiCSi", 4.4)),
         ("InP.vashishta", diamond("InPIn", 5.8)),
         ("AlFe_mm.eam.fs", crystal("AlFe", 3.7)),
+        ("AlCu.adp", crystal("AlCu", 3.8)),
+        ("TiO.meam.spline", crystal("TiTiTiO", 4.0)),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -141,6 +147,56 @@ def test_lammpss_own_files_go_back(name, atoms, agrees):
     import lammps
 
     agrees(read_potential(Path(lammps.__file__).parent / "share/lammps/potentials" / name), atoms)
+
+
+def own_triplets():
+    terms = [
+        ThreeBody(("Si", "C", "Si"), "20*exp(-r1 - r2/2)*(cos_theta + 1/3)**2", 3.8),
+        ThreeBody(("C", "Si", "Si"), "cos(3*theta)/(r1 + 2*r2)", 3.4),
+    ]
+    return Model(terms, []) + started(models.morse("SiC", cutoff=5), **MORSE)
+
+
+MORSE = {
+    f"{n}_{pair}": v
+    for n, v in {"D": 1, "alpha": 1.5, "re": 2}.items()
+    for pair in ("C_C", "C_Si", "Si_Si")
+}
+EXTENDED = {"extended": True, "C": 1.1, "alpha": 0.9}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make",
+    [
+        own_triplets,
+        lambda: models.stillinger_weber(
+            "Si", **EXTENDED, **models.published("stillinger-weber-silicon").values
+        ),
+        lambda: random_many_body(("Ag", "Au", "Cu"), 2.1, embeddings=2),
+    ],
+    ids=["own formulas", "extended Stillinger-Weber", "three elements"],
+)
+def test_three_body_terms_become_splines(make, start_lammps, capsys):
+    make().potential().write("p.json")
+    assert main(["export", "p.json", "--to", "lammps", "--check"]) == 0
+    assert " uf3 3" in capsys.readouterr().out
+    with pytest.raises(InputError, match="uf3 spline is not read back"):
+        read_potential("ase-pso-export/potential.lmp")
+
+
+def test_a_spline_that_cannot_follow_a_cusp_says_so():
+    bend = ThreeBody(("Si",) * 3, "50*exp(-r1 - r2)*abs(cos_theta)", 3.5)
+    with pytest.warns(DataWarning, match="Si–Si–Si angle only to"):
+        export_lammps(Model([bend], []), ".")
+
+
+@pytest.mark.slow
+def test_spline_meam_with_three_elements(agrees):
+    model = for_species("spline-meam", ["Ag", "Au", "Cu"])
+    assert "meam/spline table" in agrees(
+        model.potential(), crystal("AgAuCu", 3.9, repeat=(3, 2, 1))
+    )
 
 
 @pytest.mark.parametrize(("name", "message"), REFUSED.items())
@@ -153,7 +209,7 @@ def test_what_lammps_cannot_express_is_named(name, message):
 def test_further_refusals():
     silicon = models.published("stillinger-weber-silicon").values
     for model, message in (
-        (models.stillinger_weber("Si", extended=True, C=1, alpha=1, **silicon), "no style"),
+        (Model([Multipole("Cu", 1, {"Ag": "1/r**2"}, 5)], []), "same weight of Ag at Cu"),
         (models.stillinger_weber("Si", **silicon | {"q": -1}), "negative q"),
         (models.lennard_jones("Ar", epsilon=1, sigma=1), "has no cutoff"),
         (Model([Embedding("Cu", "rho**2", {"Cu": "cos(r)"}, 5)], []), "negative densities"),

@@ -36,7 +36,8 @@ KINDS = ["morse", "own embedding", "two ghosts", "stillinger-weber", "own angles
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "targets"),
-    [(name, ALL) for name in TABLE] + [(name, ("energy",)) for name in KINDS],
+    [(name, ALL) for name in TABLE if name != "many-body"]
+    + [(name, ("energy",)) for name in KINDS],
 )
 def test_loss_is_the_calculators_and_its_gradient_is_exact(name, targets):
     frames = noisy_frames(name)

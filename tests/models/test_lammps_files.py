@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from ase import Atoms
+from hypothesis import given
+from hypothesis import strategies as st
 from systems import crystal, diamond
 
 from ase_pso import DataWarning, InputError, read_potential
@@ -15,7 +17,7 @@ from ase_pso.models.naming import bond_length
 
 SPEC = find_spec("lammps")
 FOLDER = Path(SPEC.origin if SPEC else "absent").parent / "share" / "lammps" / "potentials"
-STYLES = r"\.(sw|tersoff|tersoff\.zbl|vashishta|eam|eam\.alloy|eam\.fs)$"
+STYLES = r"\.(sw|tersoff|tersoff\.zbl|vashishta|eam|eam\.alloy|eam\.fs|adp|meam\.spline)$"
 NAMES = sorted(path.name for path in FOLDER.glob("*") if re.search(STYLES, path.name))
 LABELS = {"SiCGe.tersoff": ["C", "Si(D)"], "CdTeZnSeHgS0.sw": ["Cd", "S", "Te"]}
 
@@ -24,8 +26,8 @@ LABELS = {"SiCGe.tersoff": ["C", "Si(D)"], "CdTeZnSeHgS0.sw": ["Cd", "S", "Te"]}
 def agrees(start_lammps):
     from ase.calculators.lammpslib import LAMMPSlib
 
-    def check(potential, atoms, *commands, within=1e-5):
-        types = {symbol: k + 1 for k, symbol in enumerate(potential.species)}
+    def check(potential, atoms, *commands, within=1e-5, order=None):
+        types = {symbol: k + 1 for k, symbol in enumerate(order or potential.species)}
         header = ["units metal", "atom_style atomic", "atom_modify map array sort 0 0"]
         theirs = LAMMPSlib(lmpcmds=list(commands), atom_types=types, lammps_header=header)
         for name in ("energy", "forces", "stress"):
@@ -50,8 +52,41 @@ def test_a_file_of_the_distribution(name, agrees):
     style, labels = re.search(STYLES, name)[1].replace(".", "/"), LABELS.get(name)
     potential = read_potential(FOLDER / name, labels)
     mapping = "" if style == "eam" else " ".join(labels or potential.species)
-    atoms = structure(potential.species, style.startswith("eam"))
-    agrees(potential, atoms, f"pair_style {style}", f"pair_coeff * * {FOLDER / name} {mapping}")
+    atoms = structure(potential.species, style.startswith(("eam", "adp")) or "Ti" in name)
+    order = ["Ti", "O"] if name == "TiO.meam.spline" else None  # LAMMPS ignores the mapping there
+    coefficients = f"pair_coeff * * {FOLDER / name} {' '.join(order) if order else mapping}"
+    agrees(potential, atoms, f"pair_style {style}", coefficients, order=order)
+
+
+def test_damaged_meam_splines(start_lammps, tmp_path):
+    lines = (FOLDER / "TiO.meam.spline").read_text().splitlines()
+    old = (FOLDER / "Si_1.meam.spline").read_text().splitlines()
+    for text, message in (
+        (lines[:40], "cut off"),
+        ([*lines[:7], "2.4 0.3 0", *lines[8:]], "line 4: .* equal steps"),
+        ([*lines[:7], "x 0.3 0", *lines[8:]], "line 8"),
+        ([lines[0], "meam/spline 3 Ti O", *lines[2:]], "line 2: the number of elements"),
+        ([*lines, "5"], "more follows"),
+        (old, "does not say which"),
+    ):
+        (tmp_path / "a.meam.spline").write_text("\n".join(text))
+        with pytest.raises(InputError, match=message):
+            read_potential(tmp_path / "a.meam.spline")
+    assert read_potential(f"{tmp_path}/a.meam.spline@Si").species == ("Si",)
+
+
+@given(st.data())
+def test_any_cut_or_change_of_a_meam_spline_is_read_or_refused(start_lammps, tmp_path, data):
+    lines = (FOLDER / "Ti.meam.spline").read_text().splitlines()
+    k = data.draw(st.integers(0, len(lines) - 1))
+    lines[k : k + data.draw(st.integers(1, 99))] = [
+        data.draw(st.text(" 0123456789.-e#nan", max_size=12))
+    ]
+    (tmp_path / "Ti.meam.spline").write_text("\n".join(lines))
+    try:
+        assert read_potential(tmp_path / "Ti.meam.spline").species == ("Ti",)
+    except InputError as error:
+        assert "Ti.meam.spline" in str(error)
 
 
 def test_the_core_of_tersoff_zbl(agrees):

@@ -48,14 +48,20 @@ class MultiStart(Strategy):
         self.round = min(64, max(4, size**2 // 4, min(24, 100_000 // (work + 1))))
         if work > 100_000:
             self.round = min(self.round, 8)
+        defaults = min(16, 4 + 2 * size), min(10, 1 + size), min(5, size // 3)
+        rounds = max(4, math.ceil(32 / self.round))
+        if work > 100_000 and (
+            problem.terms.sums.multipoles or problem.terms.sums.angular_embeddings
+        ):
+            # The coefficients of their curves are costly, and a polish finds them from afar.
+            self.round, rounds, defaults = 4, 1, (6, 3, 1)
         # Many starts make large rounds, which many ranks can share. The ranks have no say in it.
         self.round = max(self.round, min((starts or 0) // 4, _LARGEST_ROUND))
-        super().__init__(problem, rng, starts or self.round * max(4, math.ceil(32 / self.round)))
+        super().__init__(problem, rng, starts or self.round * rounds)
         self.coarse = problem.coarse
         self.needed = _AGREEING if starts is None else None
-        self.particles = particles or min(16, 4 + 2 * size)
-        self.iterations = iterations or min(10, 1 + size)
-        self.kicks = min(5, size // 3)
+        self.particles, self.iterations = particles or defaults[0], iterations or defaults[1]
+        self.kicks = defaults[2]
         self.x_bv, self.loss_b = np.zeros(0), np.zeros(0)
 
     @abstractmethod
