@@ -8,6 +8,7 @@ from ase.data import atomic_numbers, chemical_symbols
 
 from ase_pso.kernels.forces.charges import CULPRIT, Charges
 from ase_pso.potential.formulas.formula import Formula
+from ase_pso.potential.formulas.tables import Table
 from ase_pso.potential.terms import ChargeEquilibration
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.potential.terms.function import Function
@@ -42,7 +43,7 @@ class ChargeField:
         self._chi, self._hardness = np.zeros((2, len(chemical_symbols)))
         for symbol, chi in term.electronegativities.items():
             table = term.coupling((symbol, symbol), values, within=True)[0].table
-            assert table is not None
+            assert isinstance(table, Table)
             self._chi[atomic_numbers[symbol]] = Formula(chi)(values)
             self._hardness[atomic_numbers[symbol]] = table.values[0]
 

@@ -133,7 +133,7 @@ class Definition(Sums):
                 dipole += weight_a @ vector_a3
                 quadrupole += (weight_a * vector_a3.T) @ vector_a3
             traceless = np.sum(quadrupole**2) - np.trace(quadrupole) ** 2 / 3
-            self.energy += (dipole @ dipole if degree == 1 else traceless) / 2
+            self.energy += float(dipole @ dipole if degree == 1 else traceless) / 2
 
     def expansion(self, expansion: Expansion) -> None:
         centre, elements = expansion.centre, range(len(expansion.elements))

@@ -1,7 +1,7 @@
 """The features of atoms in the many-body basis, and the design matrix that they make."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -100,9 +100,9 @@ class Descriptors:
         self.columns = self.linear + basis.weights.size
         elements = range(len(basis.species))
 
-        def tables(functions: object, end: float) -> Floats:
+        def tables(functions: Callable[[int, int, Floats], Floats], end: float) -> Floats:
             rows = [
-                [radial_table(partial(functions, s, t), end, INTERVALS) for t in elements]  # type: ignore[arg-type]
+                [radial_table(partial(functions, s, t), end, INTERVALS) for t in elements]
                 for s in elements
             ]
             return padded(np.array(rows))

@@ -196,11 +196,11 @@ def _report(
             report.worst_frames,
             report.html(unit),
         )
-        files = {
+        reports = {
             folder / name: c for name, c in zip(_REPORTS, contents, strict=True) if c is not None
         }
-        write_files(files)
-        written += files
+        write_files(reports)
+        written += reports
     print(f"Wrote {', '.join(map(str, written))}")
 
 

@@ -104,7 +104,7 @@ def embeddings_plot(potential: Potential, references: Sequence[Reference]) -> by
         energy = one.amplitude_k * (np.hypot(1, chi) - 1)
         draw(chi, energy, f"Embedding functions of {one.centre}", "Density χ", "Energy (eV)")
         degrees = np.linspace(0, 180, 181)
-        g = legval(np.cos(np.radians(degrees)), one.g_lk).T
+        g = np.asarray(legval(np.cos(np.radians(degrees)), one.g_lk), dtype=float).T
         draw(degrees, g, f"Angular factors g at {one.centre}", "Angle (°)")
         for t, other in enumerate(one.elements):
             r = np.linspace(basis.shortest[s, t], one.cutoff, 200)

@@ -6,7 +6,7 @@ One file has an embedding function for each element, but only one set of the fun
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legval
@@ -40,7 +40,7 @@ class Spline(NamedTuple):
         near = function(
             np.array([start, start + h, start + 2 * h, end - 2 * h, end - h, end - 1e-12])
         )
-        slopes = near[:3] @ [-1.5, 2, -0.5] / h, near[3:] @ [0.5, -2, 1.5] / h
+        slopes = float(near[:3] @ [-1.5, 2, -0.5] / h), float(near[3:] @ [0.5, -2, 1.5] / h)
         return cls(x, np.append(function(x[:-1]), near[-1]), slopes)
 
     def lines(self) -> list[str]:
@@ -65,13 +65,15 @@ class Meam(NamedTuple):
     angles: Mapping[tuple[str, str], Spline]
 
     def shares_the_density_of(self, other: "Meam") -> bool:
-        return (
-            all(
-                ours.keys() == theirs.keys()
-                and all(np.array_equal(ours[k].y, theirs[k].y) for k in ours)
-                for ours, theirs in zip(self[1:], other[1:], strict=True)
-            )
-            and self.cutoff == other.cutoff
+        both: list[tuple[Mapping[Any, Spline], Mapping[Any, Spline]]] = [
+            (self.densities, other.densities),
+            (self.radial, other.radial),
+            (self.angles, other.angles),
+        ]
+        return self.cutoff == other.cutoff and all(
+            ours.keys() == theirs.keys()
+            and all(np.array_equal(ours[key].y, theirs[key].y) for key in ours)
+            for ours, theirs in both
         )
 
     @property
@@ -96,7 +98,9 @@ class Meam(NamedTuple):
             if functions := [f for f in pairs if group_of(f.labels) == group]:
                 curves = [partial(curve, function, potential.values) for function in functions]
                 end = max(function.cutoff.reach for function in functions if function.cutoff)
-                total = partial(lambda r, terms: sum(term(r) for term in terms), terms=curves)
+                total = partial(
+                    lambda r, terms: np.sum([term(r) for term in terms], axis=0), terms=curves
+                )
                 splines.append(Spline.of(total, inner_distance(potential), end, 5 * _POINTS))
             else:
                 splines.append(_ZERO)
@@ -173,7 +177,9 @@ def _of_expansion(expansion: Expansion, k: int, potential: Potential) -> Meam:
             for t, symbol in enumerate(expansion.elements)
         }
 
-    angle = Spline.of(partial(legval, c=expansion.g_lk[:, k]), -1, 1, _ANGLE_POINTS)
+    angle = Spline.of(
+        lambda cos: np.asarray(legval(cos, expansion.g_lk[:, k])), -1, 1, _ANGLE_POINTS
+    )
     angles = dict.fromkeys(combinations_with_replacement(expansion.elements, 2), angle)
     # Beyond 300, the slope of √(1 + χ²) is 1 to five digits.
     bias, amplitude = expansion.bias_k[k], expansion.amplitude_k[k]

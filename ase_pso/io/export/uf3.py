@@ -76,7 +76,7 @@ def _triangles(shortest: Sequence[float], cutoff: float) -> Floats:
     """Return the sides of random triangles. Short sides are favoured, for bonds are short."""
     rng, count = np.random.default_rng(0), 12_000
     ends = [np.log([min(r, cutoff / 2), cutoff - 1e-4]) for r in shortest[:2]]
-    r1, r2 = (np.exp(rng.uniform(*pair, count)) for pair in ends)
+    r1, r2 = (np.exp(rng.uniform(low, high, count)) for low, high in ends)
     r3 = np.sqrt(r1**2 + r2**2 - 2 * r1 * r2 * rng.uniform(-0.9999, 0.9999, count))
     return np.column_stack([r1, r2, r3])[r3 > min(shortest[2], cutoff)]
 
@@ -133,8 +133,8 @@ def _block(triplets: Sequence[Triplet], labels: tuple[str, ...], potential: Pote
     arm, far = _points(energy, side_p3, (0, 1), cutoff), _points(energy, side_p3, (2,), 2 * cutoff)
     # LAMMPS makes room for the knots of all three distances by the number of the last.
     while len(far) < len(arm):
-        k = np.diff(far).argmax()
-        far = np.insert(far, k + 1, far[k : k + 2].mean().round(3))
+        widest = np.diff(far).argmax()
+        far = np.insert(far, widest + 1, far[widest : widest + 2].mean().round(3))
     coefficients = _of_distances(energy, *np.ix_(arm, arm, far))
     if not np.isfinite(coefficients).all():
         raise InputError(f"the {j}–{i}–{k} angle is not finite at some distances and angles")

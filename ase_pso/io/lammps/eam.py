@@ -17,6 +17,7 @@ from ase_pso.io.text import count_of, is_number, number, worded_lines
 from ase_pso.models.naming import suffix
 from ase_pso.potential.formulas.tables import Table
 from ase_pso.potential.model import Model
+from ase_pso.potential.parameters import Parameter
 from ase_pso.potential.terms import Cutoff, Embedding, Multipole, Pair, Term
 
 _HARTREE_BOHR = 27.2 * 0.529  # eV·Å, as the funcfl format rounds it
@@ -127,7 +128,8 @@ def read_setfl(text: str, species: Species, by_pair: bool = False, angular: bool
         {pair: densities[key] for pair, key in both.items()},
         {pair: pairs[key] for pair, key in both.items()},
     )
-    symbols, terms, scales = list(labels), list(model.terms), {}
+    symbols, terms = list(labels), list(model.terms)
+    scales: dict[str, Parameter] = {}
     for (degree, by_labels), centre in product(enumerate(weights, start=1), symbols):
         names = {other: "UW"[degree - 1] + suffix(symbols, centre, other) for other in symbols}
         formulas = {other: f"{name}*table(r)" for other, name in names.items()}

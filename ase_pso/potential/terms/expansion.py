@@ -8,7 +8,7 @@ from numpy.polynomial.legendre import legval
 
 from ase_pso.arrays import Floats
 from ase_pso.potential.formulas.formula import Formula
-from ase_pso.potential.formulas.tables import Tables
+from ase_pso.potential.formulas.tables import Table, Tables
 from ase_pso.potential.terms.function import Function
 
 
@@ -81,7 +81,7 @@ class AngularDensity(NamedTuple):
                 (second.formula.rename({"r": "r2"}), second.table),
                 (g.formula, g.table),
             ]
-            tables, named = Tables(table for _, table in factors if table), {}
+            tables, named = Tables(table for _, table in factors if isinstance(table, Table)), {}
             for n, (factor, _) in enumerate(factors):
                 named["abc"[n]] = factor.with_table(sum(bool(table) for _, table in factors[:n]))
             summands.append(

@@ -72,7 +72,9 @@ class Basis:
             basis = cls(
                 species,
                 numbers(content["shortest"], "shortest", (count, count), exact=True),
-                *(positive(content[name], name) for name in names[1:4]),  # type: ignore[arg-type]
+                positive(content[names[1]], names[1]),
+                positive(content[names[2]], names[2]),
+                positive(content[names[3]], names[3]),
                 numbers(content["densities"], "densities", (count, len(EXPONENTS)), exact=True),
                 whole(content["pair_size"], "pair_size", most=100),
                 size,
