@@ -82,7 +82,7 @@ def stability(chosen: Namespace) -> None:
             atoms, temperature, step = (
                 read_references(data_file(chosen, SETS[name][1]))[0],
                 350,
-                0.5,
+                1.0,
             )
         else:
             atoms, temperature, step = crystal(name, 64), 1.5 * CRYSTALS[name][2], CRYSTALS[name][3]

@@ -9,6 +9,7 @@ output        Each line must have been printed, with its numbers to 3%, or to th
 bash          Not run: these install, need a batch system, or take long. Their options must exist.
 """
 
+import json
 import os
 import re
 import shlex
@@ -18,6 +19,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import ase.io
 import pytest
 
 from ase_pso.cli.arguments import parser
@@ -70,12 +72,26 @@ def was_printed(line, printed):
     )
 
 
+def write_as_in_mlearn(source, target):
+    entries = []
+    for atoms in ase.io.read(source, ":"):
+        sites = [{"species": [{"element": a.symbol, "occu": 1}], "xyz": a.position} for a in atoms]
+        structure = {"lattice": {"matrix": atoms.cell[:]}, "sites": sites}
+        outputs = {"energy": atoms.get_potential_energy(), "forces": atoms.get_forces()}
+        entries.append({"structure": structure, "outputs": outputs})
+    target.write_text(json.dumps(entries, default=lambda array: array.tolist()))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", RUN)
 def test_the_code_of_a_page(page, request, tmp_path, monkeypatch, capfd):
     text = "".join(code for language, code in PAGES[page] if language != "bash")
     if "Cu.xyz" in text and Path(page).parent.name == "docs":  # a tutorial must make its own
         shutil.copy(request.getfixturevalue("public_data") / "dft-crystals/Cu.xyz", tmp_path)
+    if "training.json" in text:  # which the page has you download
+        folder = request.getfixturevalue("public_data") / "dft-crystals"
+        write_as_in_mlearn(folder / "Mo_train.xyz.gz", tmp_path / "training.json")
+        write_as_in_mlearn(folder / "Mo_test.xyz.gz", tmp_path / "test.json")
     for word, fixture in (("mpiexec ", "mpiexec"), ("lmp ", "start_lammps")):
         if word in text:
             request.getfixturevalue(fixture)
