@@ -8,7 +8,7 @@ from ase_pso.calculators.descriptors import Batch, Descriptors
 from ase_pso.potential.terms import ManyBody
 
 # The most unusual training atom has the grade 1. Frames like the training frames stay below this.
-GRADE_LIMIT = 3.0
+GRADE_LIMIT = 2.0
 # A run is checked at its first steps, and then at ever longer intervals, up to so many steps.
 _LONGEST_INTERVAL = 256
 

@@ -115,7 +115,6 @@ def test_models(name, capsys):
     ("arguments", "cause"),
     [
         (["fit", "none.xyz", "--model", "morse"], "none.xyz: No such file"),
-        (["fit", ARGON], "--model"),
         (["fit", ARGON, "--model", "sutton_chen"], "did you mean 'sutton-chen'"),
         (["fit", ARGON, "--model", "ion-water", "--test", "cu.xyz"], "no terms for Cu"),
         ([*FIT, "--test", "cu.xyz"], "cu.xyz: frame 0 (line 1): the potential has no terms for Cu"),

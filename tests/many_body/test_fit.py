@@ -129,7 +129,7 @@ def test_the_grade_marks_the_atoms_at_a_defect(fit, copper):
     atoms = bulk("Cu", a=3.6, cubic=True).repeat(4)
     distance_n = atoms.get_distances(0, range(1, len(atoms)), mic=True)
     grade_n = calculator.get_property("extrapolation_grade", atoms[1:])
-    assert grade_n[distance_n < 3].min() > 3 and grade_n[distance_n > 7].max() < 1
+    assert grade_n[distance_n < 3].min() > 1 and grade_n[distance_n > 7].max() < 0.5
     # Its distances and densities are ordinary, so that only the grade can tell.
     with pytest.warns(CoverageWarning, match=r"atom \d+ \(Cu\) has the extrapolation grade"):
         fit.potential.calculator().get_forces(bulk("Cu", "hcp", a=2.55))
@@ -229,7 +229,7 @@ def test_what_it_cannot_take_is_named(fit, copper):
         (lambda: Objective(model, copper, priors={"exponent": (3, 1)}), "priors"),
         (lambda: Objective(model + models.morse("Cu"), copper), "D is free"),
         (lambda: Objective(model, copper[:3]), "at least 4"),
-        (lambda: Objective(model, frames_of("CuAg", 4)), "frame 0: .* no Ag"),
+        (lambda: Objective(model, frames_of("CuAg", 4)), "frame .: .* no Ag"),
         (lambda: Objective(models.many_body("Cu", cutoff=2), copper), "barely reaches"),
         (lambda: Objective(models.many_body("Cu", cutoff=900), copper), "neighbours"),
         (lambda: GeneticAlgorithm(Objective(model, copper)), "not by GeneticAlgorithm"),

@@ -160,7 +160,7 @@ def _second(
             row += 1
     p, a, q, b = ends[m // 3], m % 3, ends[n // 3], n % 3
     across = (a == b) - v[p, a] * v[p, b]
-    if p == q:
+    if m // 3 == n // 3:  # not p == q, which also holds for a formula of one neighbour
         bend = v[p, a] * work[3, n] + work[3, m] * v[p, b] + cos * across / v[p, 3]
         return derivative + (rows[m // 3, t] * across - rows[2, t] * bend) / v[p, 3]
     bend = across - v[q, a] * v[q, b] + cos * v[p, a] * v[q, b]
