@@ -67,7 +67,8 @@ def crystal(name: str, at_least: int) -> Atoms:
 def accuracy(chosen: Namespace) -> None:
     """Fit each set with the defaults, and measure the errors on its test frames."""
     for name, (train, test) in SETS.items():
-        fits = [fitted(data_file(chosen, train), seed) for seed in range(1, chosen.seeds + 1)]
+        seeds = chosen.seeds if len(name) == 2 else max(1, chosen.seeds // 4)  # compounds are slow
+        fits = [fitted(data_file(chosen, train), seed) for seed in range(1, seeds + 1)]
         energy, force = np.transpose([errors_of(p, data_file(chosen, test)) for p, _ in fits])
         seconds = spread([s for _, s in fits], 2)
         print(f"{name}: {spread(energy)} meV/atom, {spread(force)} eV/Å, {seconds} s", flush=True)
@@ -79,11 +80,8 @@ def stability(chosen: Namespace) -> None:
     def run(name: str) -> str:
         potential, said = potentials[name], name
         if name == "water":
-            atoms, temperature, step = (
-                read_references(data_file(chosen, SETS[name][1]))[0],
-                350,
-                1.0,
-            )
+            atoms = read_references(data_file(chosen, SETS[name][1]))[0]
+            temperature, step = 350.0, 1.0
         else:
             atoms, temperature, step = crystal(name, 64), 1.5 * CRYSTALS[name][2], CRYSTALS[name][3]
             calculator, pressures = potential.calculator(warn=False), []
