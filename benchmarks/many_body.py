@@ -126,9 +126,7 @@ def snap(chosen: Namespace) -> None:
         step, stem = CRYSTALS[name][3], folder / f"{name}_Zuo_JPCA2020"
         atoms = heated(crystal(name, 1000), potential, 1200, step)
         style = f"pair_style snap\npair_coeff * * {stem}.snapcoeff {stem}.snapparam {name}"
-        engine = Lammps(
-            atoms, models.lennard_jones(name, epsilon=1, sigma=2).potential(), 0.5, style
-        )
+        engine = Lammps(atoms, None, 0.5, style)
         engine.command(f"timestep {step / 1000}\nfix 1 all nve\nrun 2")
         one, two = (Dynamics(atoms, potential.calculator(threads=n), step) for n in (1, 2))
         turns = [

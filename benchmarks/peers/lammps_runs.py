@@ -30,10 +30,13 @@ class Lammps:
         style: Commands in place of the exported potential.
     """
 
-    def __init__(self, atoms: Atoms, potential: Potential, skin: float, style: str = "") -> None:
+    def __init__(
+        self, atoms: Atoms, potential: Potential | None, skin: float, style: str = ""
+    ) -> None:
         self._prism, self._lammps = Prism(atoms.cell.array), silent_lammps("-suffix", "opt")
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
-            export_lammps(potential, ".")
+            if potential is not None:
+                export_lammps(potential, ".")
             ase.io.write("data", atoms, "lammps-data", masses=True, velocities=True)
             self._lammps.commands_string(f"""
                 units metal
