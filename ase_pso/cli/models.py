@@ -20,7 +20,8 @@ def run(options: Namespace) -> None:
         entry = MODELS[name]
         print(f"{name}: {entry.summary}\n\nFor {entry.example}, as an example:\n")
         print(model_table(entry.build(entry.example)))
-        print("\nIn a range, r0 and e0 are the data's nearest-neighbour distance and energy scale.")
+        length = "mean atomic spacing" if name == "many-body" else "nearest-neighbour distance"
+        print(f"\nIn a range, r0 and e0 are the data's {length} and energy scale.")
     elif name in SETS:
         potential = published(name)
         print(f"{SETS[name][0]}\nModel {potential.name}, {cutoff_text(potential.terms)}\n")

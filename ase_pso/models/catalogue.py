@@ -17,7 +17,7 @@ class Entry(NamedTuple):
 
 
 MODELS = {
-    "many-body": Entry(models.many_body, "Cu", "curves and angular terms, accurate for any matter"),
+    "many-body": Entry(models.many_body, "Cu", "curves and angular terms; the most accurate"),
     "lennard-jones": Entry(models.lennard_jones, "Ar", "12-6 pairs, for noble gases and fluids"),
     "morse": Entry(models.morse, "Cu", "exponential pairs with a well of any width"),
     "buckingham": Entry(models.buckingham, "Ar", "an exponential wall and r⁻⁶ attraction"),
