@@ -63,6 +63,7 @@ def test_damaged_meam_splines(start_lammps, tmp_path):
     lines = (FOLDER / "TiO.meam.spline").read_text().splitlines()
     old = (FOLDER / "Si_1.meam.spline").read_text().splitlines()
     for text, message in (
+        ([], "no splines"),
         (lines[:40], "cut off"),
         ([*lines[:7], "2.4 0.3 0", *lines[8:]], "line 4: .* equal steps"),
         ([*lines[:7], "x 0.3 0", *lines[8:]], "line 8"),

@@ -77,6 +77,8 @@ def read_meam_spline(text: str, species: Species) -> Model:
     """Read the file. The old format does not name its element, so ``species`` must."""
     body = text.partition("\n")[2]
     lines: Lines = ((line + 1, words) for line, words in worded_lines(body, "#"))
+    if not body.strip():
+        raise InputError("the file has no splines")
     if is_new := body.lstrip().startswith("meam/spline"):
         line, (_, *words) = next(lines)
         with located(f"line {line}"):
