@@ -12,6 +12,7 @@ from ase_pso.fitting.problem import stepped
 from ase_pso.fitting.space import Space
 from ase_pso.potential.model import Model
 from ase_pso.potential.potential import Potential
+from ase_pso.potential.terms.many_body import HYPERPARAMETERS
 from ase_pso.references.coverage import jump_at_cutoff
 
 _LONGEST_LOG_STEP = 1.0
@@ -39,6 +40,11 @@ class Variables:
         if not names:
             raise InputError(f"name the parameters to refine, of {', '.join(parameters)}")
         parameters.check_names(names)
+        if potential.terms.many_body and set(names) & set(HYPERPARAMETERS):
+            raise InputError(
+                "many-body cannot be refined, because its parameters are only the settings of its "
+                "fit; refine a physical form instead"
+            )
         for name in names:
             if parameters[name].tie is not None or parameters[name].integer:
                 raise InputError(f"{name} is tied or a whole number, so it cannot be refined")

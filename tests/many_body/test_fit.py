@@ -15,6 +15,7 @@ from systems import SAMPLES, crystal, labelled, searched
 
 from ase_pso import (
     CoverageWarning,
+    EnsembleRefinement,
     FitWarning,
     FrameSet,
     GeneticAlgorithm,
@@ -23,6 +24,7 @@ from ase_pso import (
     Model,
     Objective,
     ParticleSwarm,
+    State,
     cross_validate,
     evaluate,
     models,
@@ -234,6 +236,10 @@ def test_what_it_cannot_take_is_named(fit, copper):
         (lambda: Objective(models.many_body("Cu", cutoff=900), copper), "neighbours"),
         (lambda: GeneticAlgorithm(Objective(model, copper)), "not by GeneticAlgorithm"),
         (lambda: Objective(model, copper).optimizable(), "no gradient"),
+        (
+            lambda: EnsembleRefinement(fit.potential, State(copper[0].repeat(4), 300, pressure=0)),
+            "cannot be refined",
+        ),
         (lambda: models.many_body("H2O") + models.tip4p(), "no value|no molecules"),
         (lambda: Model.from_potential(fit.potential).with_cutoff(4), "part of its fit"),
         (lambda: model.with_parameters(**fit.potential.values).calculator(), "until it is fitted"),
