@@ -3,6 +3,7 @@
 import json
 import pickle
 import subprocess
+from dataclasses import replace
 
 import ase.io
 import numpy as np
@@ -254,3 +255,10 @@ def test_sizes_grow_with_the_data_and_the_level(elements):
     by_level = [sizes_for(level, elements, 10**6) for level in (1, 2, 3, 4)]
     for sizes in (by_data, by_level):
         assert (np.diff(sizes, axis=0) >= 0).all() and sizes[0] != sizes[-1]
+
+
+def test_a_wall_rises_below_the_data_and_leaves_them_alone(fit):
+    basis = fit.potential.terms.many_body.basis
+    r = basis.shortest[0, 0] * np.array([1.0, 0.85])
+    wall = basis.core(0, 0, r) - replace(basis, wall=0.0).core(0, 0, r)
+    assert wall == pytest.approx([0, 1], abs=0.01)

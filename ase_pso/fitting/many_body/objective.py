@@ -30,6 +30,10 @@ from ase_pso.potential.terms.many_body import HYPERPARAMETERS
 from ase_pso.references.comparison import Comparison
 from ase_pso.references.frames import Reference
 
+# ZBL alone is too soft to keep light atoms apart just below the data. This wall is zero on all
+# frames, so it is added after the fit. It gives 1 eV at 0.85 of the shortest distance.
+_WALL = 430.0
+
 
 class ManyBodyObjective(Objective):
     """What ``Objective`` gives for a model with a many-body term.
@@ -194,7 +198,7 @@ class ManyBodyObjective(Objective):
         x_c = equations.solution(values["smoothing"])
         term = replace(
             self._term,
-            basis=equations.basis,
+            basis=replace(equations.basis, wall=_WALL),
             coefficients=x_c[descriptors.first :],
             leverage=rounded(leverage_of(descriptors, self.held_out.data)),
         )

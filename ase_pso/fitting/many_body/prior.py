@@ -2,24 +2,29 @@
 
 A large basis has combinations that vanish on the data and explode elsewhere. So some training
 frames are squeezed, stretched, rattled and thinned out, and labelled by a small and stiff fit,
-which has no such combinations. Their weight is too low to matter where the data have a say.
+which has no such combinations. Where frames hold molecules, further copies have some of these
+turned and shifted whole, for that is how they collide. The weight of all these frames is too low to
+matter where the data have a say.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from ase import Atoms
 
 from ase_pso.arrays import Floats
 from ase_pso.calculators.descriptors import Batch, Descriptors
+from ase_pso.errors import InputError
 from ase_pso.fitting.frame_sets import Part
 from ase_pso.fitting.losses import Loss, Rows, Target
 from ase_pso.fitting.many_body.data import Chunk, TrainingData, chunks_of
 from ase_pso.potential.terms.many_body_basis import Basis
 from ase_pso.references.frames import Reference
 from ase_pso.structure.neighbor_list import lengths, pairs_within, periodic_cell
+from ase_pso.structure.topology import Topology
 
 _ATOMS = 2000
+_SHIFT = 0.3  # Å in each direction, for a whole molecule
 _NEAREST = 0.72  # of the shortest distance in the data; nearer than that, the ZBL core rules
 # A label is trusted to this share of itself, and to so many eV/Å or eV for an atom.
 _SHARE, _FORCE, _ENERGY = 0.3, 0.3, 0.05
@@ -45,10 +50,37 @@ def _distorted(original: Atoms, basis: Basis, rng: np.random.Generator) -> Atoms
     atoms.positions *= scale
     atoms.cell *= scale
     kind_n = np.searchsorted(basis.species, list(atoms.symbols))
-    nearest_ss, cell = _NEAREST * basis.shortest, periodic_cell(atoms)
     spread_n = rng.uniform(0.02, 0.2) * basis.shortest.min(axis=1)[kind_n]
     atoms.positions += spread_n[:, None] * rng.standard_normal((len(atoms), 3))
-    for _ in range(10):  # push apart what has come too near
+    return _pushed_apart(atoms, basis)
+
+
+def _in_molecules(atoms: Atoms) -> list[Topology]:
+    """Return the topology of a frame if it has several molecules, and else nothing."""
+    try:
+        topology = Topology(atoms)
+    except InputError:  # as for a crystal
+        return []
+    return [topology] * (len(topology.molecules) > 1)
+
+
+def _with_molecules_moved(original: Topology, basis: Basis, rng: np.random.Generator) -> Atoms:
+    from scipy.spatial.transform import Rotation
+
+    cell, share = original.cell, rng.uniform(0.1, 0.5)
+    atoms = Atoms(original.numbers, original.positions, cell=cell, pbc=cell.any(axis=1))
+    for molecule in original.molecules:
+        if rng.random() < share:
+            x_a3 = atoms.positions[molecule]
+            centre, turn = x_a3.mean(axis=0), Rotation.from_quat(rng.standard_normal(4))
+            atoms.positions[molecule] = turn.apply(x_a3 - centre) + rng.normal(centre, _SHIFT)
+    return _pushed_apart(atoms, basis)
+
+
+def _pushed_apart(atoms: Atoms, basis: Basis) -> Atoms:
+    kind_n = np.searchsorted(basis.species, list(atoms.symbols))
+    nearest_ss, cell = _NEAREST * basis.shortest, periodic_cell(atoms)
+    for _ in range(10):
         pairs = pairs_within(atoms.positions, cell, nearest_ss.max())
         r_p = lengths(vector_p3 := pairs.vectors(atoms.positions, cell))
         lack_p = (nearest_ss[kind_n[pairs.i_p], kind_n[pairs.j_p]] - r_p).clip(0)
@@ -61,16 +93,23 @@ def prior_chunks(data: TrainingData, stiff: Basis, x_c: Floats) -> Sequence[Chun
     """Return the frames, labelled by the fit ``x_c``, with errors in units of their doubt."""
     rng, descriptors = np.random.default_rng(0), Descriptors(stiff)
     originals = [frame.atoms for chunk in data.sample(_ATOMS).chunks for frame in chunk.references]
-    baseline_s, frames, size = np.array(list(data.baseline.values())), list[Reference](), 0
-    while size < _ATOMS:
-        atoms = _distorted(originals[rng.integers(len(originals))], stiff, rng)
-        batch = Batch([atoms], data.species, max(stiff.pair_cutoff, stiff.angular_cutoff))
-        energy_c, gradient_rc = np.zeros((1, len(x_c))), np.zeros((3 * len(atoms), len(x_c)))
-        descriptors.add_rows(batch, energy_c, gradient_rc, gradient_rc[:0])
-        atoms.info["excess"] = abs(float(energy_c[0] @ x_c)) / len(atoms)
-        energy = energy_c @ x_c + batch.count_fs @ baseline_s
-        results = {"energy": energy, "forces": -gradient_rc @ x_c}
-        frames.append(Reference(atoms, results, 1.0, "a distorted frame"))
-        size += len(atoms)
-    scales = {"energy": 1.0, "forces": 1.0}
-    return chunks_of([Part("prior", frames, 1.0, scales, _RoughLabels(), None)], held_out=False)
+    baseline_s = np.array(list(data.baseline.values()))
+
+    def labelled(distort: Callable[..., Atoms], sources: Sequence[object], count: int) -> Part:
+        frames, size = list[Reference](), 0
+        while size < count:
+            atoms = distort(sources[rng.integers(len(sources))], stiff, rng)
+            batch = Batch([atoms], data.species, max(stiff.pair_cutoff, stiff.angular_cutoff))
+            energy_c, gradient_rc = np.zeros((1, len(x_c))), np.zeros((3 * len(atoms), len(x_c)))
+            descriptors.add_rows(batch, energy_c, gradient_rc, gradient_rc[:0])
+            atoms.info["excess"] = abs(float(energy_c[0] @ x_c)) / len(atoms)
+            energy = energy_c @ x_c + batch.count_fs @ baseline_s
+            results = {"energy": energy, "forces": -gradient_rc @ x_c}
+            frames.append(Reference(atoms, results, 1.0, "a distorted frame"))
+            size += len(atoms)
+        return Part("prior", frames, 1.0, {"energy": 1.0, "forces": 1.0}, _RoughLabels(), None)
+
+    parts = [labelled(_distorted, originals, _ATOMS)]
+    if molecular := [topology for atoms in originals for topology in _in_molecules(atoms)]:
+        parts += [labelled(_with_molecules_moved, molecular, _ATOMS) for _ in range(2)]
+    return chunks_of(parts, held_out=False)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from ase_pso.arrays import Floats, Ints
-from ase_pso.errors import InputError, located, positive, whole
+from ase_pso.errors import InputError, finite, located, positive, whole
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.zbl import zbl_formula
 
@@ -25,6 +25,7 @@ EMBEDDING_BASIS = ("rho/sqrt(rho + 0.01)", "4*(rho/(1 + rho))**2", "4*(rho/(1 + 
 EXPONENTS = (1 / 3, 1.0)
 # As shares of the shortest distance in the data: where the basis functions level off, and how fast.
 _LEVEL, _SOFTNESS = 0.85, 0.04
+_WALL_START = 0.98  # likewise
 
 
 class Places(NamedTuple):
@@ -47,6 +48,7 @@ class Basis:
         pair_size, radial_size, degree: The number of pair functions and of the radial functions of
             the angular terms, and the highest Legendre polynomial.
         weights: For each element, the rows v, w, g and b of its angular embeddings; see Expansion.
+        wall: In eV, the factor of a cubic repulsion that begins just below the shortest distance.
     """
 
     species: tuple[str, ...]
@@ -59,6 +61,7 @@ class Basis:
     radial_size: int
     degree: int
     weights: Floats
+    wall: float = 0.0
 
     @classmethod
     def fromdict(cls, species: tuple[str, ...], content: Any) -> "Basis":
@@ -80,6 +83,7 @@ class Basis:
                 size,
                 degree,
                 weights,
+                finite(content["wall"], "the wall"),
             )
             if weights.ndim != 3 or weights.shape[2] > MOST_EMBEDDINGS:
                 raise InputError(f"the weights must be for up to {MOST_EMBEDDINGS} embeddings")
@@ -164,12 +168,13 @@ class Basis:
         return np.asarray(decay * fade / self.densities[s])
 
     def core(self, s: int, t: int, r: Floats) -> Floats:
-        """Return the ZBL repulsion, which is a part of every pair function and has no coefficient.
+        """Return the ZBL repulsion and the wall: the part of a pair function with no coefficient.
 
         In the range of the data the fit makes up for it. Below, it is all that still rises.
         """
         repulsion = Formula(zbl_formula(self.species[s], self.species[t]))({"r": r})
-        return np.asarray(repulsion * (1 - (r / self.pair_cutoff) ** 2) ** 3)
+        wall = self.wall * np.maximum(1 - r / (_WALL_START * self.shortest[s, t]), 0) ** 3
+        return np.asarray(repulsion * (1 - (r / self.pair_cutoff) ** 2) ** 3 + wall)
 
 
 def numbers(given: Any, what: str, shape: tuple[int, ...], exact: bool = False) -> Floats:
