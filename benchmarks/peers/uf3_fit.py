@@ -3,8 +3,8 @@
 It runs in a Python of its own: ``python uf3_fit.py TRAIN TEST``. The last line that it prints has
 the time at which the fit was done, and the RMSE of the test energies and forces, as JSON.
 
-The package chooses no settings itself. These are the sizes and the regularisation of its authors'
-example for tungsten, with ranges that suit an fcc metal.
+The package chooses no settings itself. These ranges suit an fcc metal, and the splines are few,
+so that it is not slowed by our choice.
 """
 
 import json
