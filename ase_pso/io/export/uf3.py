@@ -18,8 +18,9 @@ from ase_pso.potential.terms.function import Function
 # The most by which the forces of LAMMPS may differ, in eV/Å.
 FORCE_TOLERANCE = 2e-3
 _LONGEST_LINE = 1020  # LAMMPS reads no longer one from this file
-# The most knots for r₁ or r₂, and for r₃. With more, the numbers of a line would lose their digits.
-_MOST_KNOTS = 120, 140
+# The most knots for r₁ or r₂, and for r₃. More knots leave the numbers of a line fewer digits, so
+# these are tried in turn until rounding no longer rules the error.
+_MOST_KNOTS = (120, 140), (100, 110), (80, 90)
 _SLOPE_ERROR = 3e-6  # eV/Å that a triplet should be off at most; some thousand add to a force
 _SUPPORT = slice(None, -4), slice(4, None)  # the first and the last knot of each B-spline
 
@@ -82,10 +83,10 @@ def _triangles(shortest: Sequence[float], cutoff: float) -> Floats:
 
 
 def _points(
-    energy: Callable[..., Floats], side_p3: Floats, axes: Sequence[int], end: float
+    energy: Callable[..., Floats], side_p3: Floats, axes: Sequence[int], end: float, most: int
 ) -> Floats:
     """Return the distances to interpolate at, closest where the fourth derivative is largest."""
-    h, most = 0.01, _MOST_KNOTS[2 in axes]
+    h = 0.01
     side_p3 = side_p3[side_p3[:, :2].max(axis=1) < side_p3[:, :2].max() - 2 * h]
     edges = np.linspace(side_p3[:, axes].min(), end, 25)
     square_k = np.zeros(len(edges) - 1)
@@ -123,21 +124,48 @@ def _row(values: Floats) -> str:
     raise InputError("a three-body term is too large at short distances for LAMMPS's uf3")
 
 
+class _Block(NamedTuple):
+    """A spline as it is written, and its errors in slope, with and without rounding."""
+
+    lines: list[str]
+    errors: Floats
+    unrounded_errors: Floats
+
+
 def _block(triplets: Sequence[Triplet], labels: tuple[str, ...], potential: Potential) -> list[str]:
+    (i, j, k), cutoff = labels, max(triplet.cutoff for triplet in triplets)
+    shortest = [closest_approach(potential, *pair) for pair in ((i, j), (i, k), (j, k))]
+    energy, side_p3 = partial(_energy, triplets, j), _triangles(shortest, cutoff)
+    title, blocks = f"{j}–{i}–{k}", list[_Block]()
+    for most in _MOST_KNOTS:
+        blocks.append(block := _spline(energy, side_p3, cutoff, most, title))
+        if block.errors.mean() < max(1.3 * block.unrounded_errors.mean(), _SLOPE_ERROR):
+            break
+    best = min(blocks, key=lambda block: float(block.errors.mean()))
+    if (worst := np.quantile(best.errors, 0.9995)) > FORCE_TOLERANCE:
+        warnings.warn(
+            f"a spline follows the forces of the {title} angle only to {worst:.1g} eV/Å; "
+            "see with --check whether that matters",
+            DataWarning,
+            stacklevel=2,
+        )
+    return best.lines
+
+
+def _spline(
+    energy: Callable[..., Floats], side_p3: Floats, cutoff: float, most: tuple[int, int], title: str
+) -> _Block:
     from scipy.interpolate import NdBSpline, make_interp_spline
 
-    (i, j, k), cutoff = labels, max(triplet.cutoff for triplet in triplets)
-    energy = partial(_energy, triplets, j)
-    shortest = [closest_approach(potential, *pair) for pair in ((i, j), (i, k), (j, k))]
-    side_p3 = _triangles(shortest, cutoff)
-    arm, far = _points(energy, side_p3, (0, 1), cutoff), _points(energy, side_p3, (2,), 2 * cutoff)
+    arm = _points(energy, side_p3, (0, 1), cutoff, most[0])
+    far = _points(energy, side_p3, (2,), 2 * cutoff, most[1])
     # LAMMPS makes room for the knots of all three distances by the number of the last.
     while len(far) < len(arm):
         widest = np.diff(far).argmax()
         far = np.insert(far, widest + 1, far[widest : widest + 2].mean().round(3))
     coefficients = _of_distances(energy, *np.ix_(arm, arm, far))
     if not np.isfinite(coefficients).all():
-        raise InputError(f"the {j}–{i}–{k} angle is not finite at some distances and angles")
+        raise InputError(f"the {title} angle is not finite at some distances and angles")
     knots = []
     for x in (arm, arm, far):  # each axis in turn comes first, and is then moved to the end
         spline = make_interp_spline(x, coefficients)
@@ -148,21 +176,25 @@ def _block(triplets: Sequence[Triplet], labels: tuple[str, ...], potential: Pote
     coefficients *= (low3 < high1 + high2) & (low1 < high2 + high3) & (low2 < high1 + high3)
     rows = [_row(row) for row in coefficients.reshape(-1, len(far))]
     written = np.array([row.split() for row in rows], dtype=float).reshape(coefficients.shape)
-    _check(NdBSpline(tuple(knots), written, 3), energy, side_p3, f"{j}–{i}–{k}")
+    errors, unrounded_errors = (
+        _slope_errors(NdBSpline(tuple(knots), c, 3), energy, side_p3)
+        for c in (written, coefficients)
+    )
     for t in knots:  # LAMMPS finds no interval for a distance that is on the last knot
         t[-4:] += 1e-9
-    return [
+    lines = [
         f"{2 * cutoff!r} {cutoff!r} {cutoff!r} {' '.join(str(len(t)) for t in knots[::-1])}",
         *(" ".join(f"{x:.12g}" for x in t) for t in knots[::-1]),
         " ".join(map(str, coefficients.shape)),
         *rows,
     ]
+    return _Block(lines, errors, unrounded_errors)
 
 
-def _check(
-    spline: Callable[..., Floats], energy: Callable[..., Floats], r_p3: Floats, title: str
-) -> None:
-    """Warn if the spline's slopes are far from the term's, at these triangles."""
+def _slope_errors(
+    spline: Callable[..., Floats], energy: Callable[..., Floats], r_p3: Floats
+) -> Floats:
+    """Return how far the spline's slopes are from the term's, at these triangles."""
     h = 1e-5
 
     def error(r_p3: Floats) -> Floats:
@@ -170,13 +202,7 @@ def _check(
         return spline(r_p3) - energy(r1, r2, (r1**2 + r2**2 - r3**2) / (2 * r1 * r2))
 
     changes = [error(r_p3 + step) - error(r_p3 - step) for step in h * np.eye(3)]
-    if (worst := np.quantile(np.abs(changes), 0.9995) / (2 * h)) > FORCE_TOLERANCE:
-        warnings.warn(
-            f"a spline follows the forces of the {title} angle only to {worst:.1g} eV/Å; "
-            "see with --check whether that matters",
-            DataWarning,
-            stacklevel=2,
-        )
+    return np.asarray(np.abs(changes) / (2 * h))
 
 
 def uf3_text(triplets: Sequence[Triplet], potential: Potential, header: str) -> str:
