@@ -42,7 +42,7 @@ def run(options: Namespace) -> None:
     checkpoints = Checkpoints(options, "fit-restart.json", Optimizer)
     if (seed := checkpoints.seed()) is not None:
         job.content.setdefault("optimizer", {}).setdefault("seed", seed)
-    setup = Setup(job, options.threads, options.spread)
+    setup = Setup(job, options.threads, options.spread, ranks_of(None))
     print(survey.summary(setup.objective._references))
     for symbol, energy in setup.objective._free_atoms.items():
         print(f"  an isolated {symbol} atom fixes its offset at {energy:.6g} eV")

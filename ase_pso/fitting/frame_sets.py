@@ -11,6 +11,7 @@ from ase import Atoms, units
 from ase_pso.errors import InputError, finite, located, positive, unknown, whole
 from ase_pso.fitting.losses import LOSSES, Loss, Rows, Target
 from ase_pso.io.text import counted
+from ase_pso.references.divided import in_full
 from ase_pso.references.frames import TARGETS, Reference, as_references, is_isolated
 from ase_pso.references.selection import excess_energies
 
@@ -69,6 +70,12 @@ class Part(NamedTuple):
     scales: dict[str, float]  # by target
     loss: Loss
     anchor: Reference | None  # the frame that energies are relative to
+
+    def in_full(self, with_frames: bool) -> "Part":
+        """Return the set with its anchor, and if asked all frames, whole on every MPI rank."""
+        anchors = list(in_full([self.anchor] if self.anchor else []))
+        references = list(in_full(self.references)) if with_frames else self.references
+        return self._replace(references=references, anchor=anchors[0] if anchors else None)
 
     def rows(self, name: str, reference: Reference, total: float, plain: bool) -> Rows:
         """Return the rows of one target of a frame. ``total`` is the weight of all such rows."""

@@ -26,6 +26,7 @@ from ase_pso.potential.model import Model, require_model
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms.function import BONDED, Function
 from ase_pso.references.comparison import Comparison
+from ase_pso.references.divided import holding_ranks, in_full
 from ase_pso.references.frames import TARGETS, Reference, data_hash
 from ase_pso.runtime.driver import digest
 from ase_pso.runtime.ranks import ALONE, ranks_of
@@ -101,7 +102,9 @@ class Objective:
         self._ranks, self._wanted_threads = ranks_of(comm), threads
         self._threads = thread_count(threads)
         defaults = FrameSet((), targets=targets, scales=scales, loss=loss, boltzmann_K=boltzmann_K)
-        frame_sets = parts_of(frames, defaults, weights)
+        # Only the many-body fit works with frames that the ranks have divided as they read them.
+        needs_all = model.terms.many_body is None
+        frame_sets = [part.in_full(needs_all) for part in parts_of(frames, defaults, weights)]
         self._free_atoms: dict[str, float] = {}
         if model.offsets:
             frame_sets, self._free_atoms = without_free_atoms(frame_sets)
@@ -267,20 +270,24 @@ class Objective:
             offsets = {s: offset + shift / len(atoms) for s, offset in potential.offsets.items()}
             potential = Potential(potential.name, potential.terms, potential.parameters, offsets)
         comparisons = self._compared(potential)
-        if len(comparisons) > 1:
-            set_errors = {name: comparison.errors() for name, comparison in comparisons.items()}
-            provenance = {**provenance, "set_errors": set_errors}
-        whole = Comparison.joined(comparisons.values())
-        if len(whole.densities):
-            provenance = {**provenance, "densities": whole.density_ranges()}
+
+        def summaries() -> tuple[dict[str, Any], dict[str, Any]]:
+            whole, details = Comparison.joined(comparisons.values()), dict[str, Any]()
+            if len(comparisons) > 1:
+                details["set_errors"] = {name: c.errors() for name, c in comparisons.items()}
+            if len(whole.densities):
+                details["densities"] = whole.density_ranges()
+            return details, whole.errors()
+
+        details, errors = holding_ranks(self._references).from_leader(summaries)
         return potential.with_provenance(
             program=f"ase-pso {__version__}",
             data_sha256=self._data_hash,
             scales=self.scales,
             shortest_distances=self._shortest_distances,
-            **provenance,
+            **{**provenance, **details},
             loss=finite(loss, "the loss"),
-            training_errors=whole.errors(),
+            training_errors=errors,
         )
 
     def _compared(self, potential: Potential) -> dict[str, Comparison]:
@@ -298,7 +305,7 @@ class Objective:
 
     @cached_property
     def _data_hash(self) -> str:
-        return data_hash(self._references)
+        return data_hash(in_full(self._references))
 
     def _identity(self) -> dict[str, str]:
         """Return hashes by which a restart file recognises its own fit."""

@@ -15,6 +15,7 @@ from ase_pso.potential.terms import Cutoff
 from ase_pso.potential.terms.collection import Group, Terms, group_of
 from ase_pso.potential.terms.function import Function
 from ase_pso.potential.terms.term import Term
+from ase_pso.references.divided import in_full, is_here
 from ase_pso.references.frames import Reference
 from ase_pso.references.selection import by_composition
 from ase_pso.structure.neighbor_list import lengths, pairs_within, periodic_cell
@@ -36,7 +37,7 @@ def composition_fit(
         numbers = np.array([atomic_numbers[symbol] for symbol in species])
         baseline, excess_f = by_composition(known, numbers)
         spread = float(np.std(excess_f))
-    forces = [r.results["forces"] for r in references if "forces" in r.results]
+    forces = [r.results["forces"] for r in references if "forces" in r.results and is_here(r)]
     work = 0.1 * float(np.std(np.concatenate(forces))) if forces else 0.0
     return dict(zip(species, baseline.tolist(), strict=True)), max(spread, work, 1e-6)
 
@@ -55,7 +56,7 @@ def bond_lengths(references: Sequence[Reference]) -> dict[Group, float]:
     """Return r0 for each two elements that come within 7 Å, before any cutoff is known."""
     nearest: dict[Group, list[float]] = {}
     atoms_in_all = sum(len(reference.atoms) for reference in references)
-    for atoms, _, _, place in references[:: math.ceil(atoms_in_all / 4000)]:
+    for atoms, _, _, place in list(in_full(references[:: math.ceil(atoms_in_all / 4000)])):
         present, kind_n = np.unique(atoms.numbers, return_inverse=True)
         nearest_nk = np.full((len(atoms), len(present)), np.inf)
         with located(place):

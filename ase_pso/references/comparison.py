@@ -12,6 +12,7 @@ from ase.calculators.calculator import CalculationFailed
 from ase_pso.arrays import Bools, Floats
 from ase_pso.errors import InputError, located
 from ase_pso.potential.potential import Potential
+from ase_pso.references.divided import holding_ranks, is_here, undivided
 from ase_pso.references.frames import TARGETS, Reference, as_references
 from ase_pso.units import GPA
 
@@ -21,7 +22,9 @@ class Comparison:
 
     It holds the reference and predicted values as flat arrays, for each target that the data have.
 
-    With an ``anchor``, energies are relative to that frame's, atom for atom.
+    With an ``anchor``, energies are relative to that frame's, atom for atom. If MPI ranks have
+    divided the frames, all must make the comparison. The first rank then gets the whole of it, with
+    the frames, and each other rank its own part.
 
     Attributes:
         sizes: The number of atoms behind each energy.
@@ -31,19 +34,13 @@ class Comparison:
     def __init__(
         self, potential: Potential, references: Sequence[Reference], anchor: Reference | None = None
     ) -> None:
-        self.frames, self.references = len(references), list(references)
-        calculator = potential.calculator(skin=0, warn=False)
-        seen = []
-        pairs: dict[str, list[tuple[Floats, Floats]]] = {name: [] for name in TARGETS}
-        for atoms, results, _, place in references:
-            with located(place):
-                try:
-                    calculator.calculate(atoms)
-                except CalculationFailed as error:
-                    raise InputError(str(error)) from None
-            seen.append(calculator.densities)
-            for name, reference in results.items():
-                pairs[name].append((reference, np.ravel(calculator.results[name])))
+        predictions = _predictions(potential, references)
+        self.references = references = [reference for reference, _, _ in predictions]
+        self.frames, seen = len(references), [densities for _, _, densities in predictions]
+        pairs = {
+            name: [(r.results[name], ours[name]) for r, ours, _ in predictions if name in ours]
+            for name in TARGETS
+        }
         self.values = {name: np.hstack(arrays) for name, arrays in pairs.items() if arrays}
         self.densities = _widest(seen)
         self.sizes = np.array([len(r.atoms) for r in references if "energy" in r.results])
@@ -115,6 +112,30 @@ class Comparison:
             errors[f"{name}_rmse"] = None if error is None else float(np.sqrt(np.mean(error**2)))
             errors[f"{name}_max_error"] = None if error is None else float(abs(error).max())
         return errors
+
+
+_Prediction = tuple[Reference, dict[str, Floats], Floats]
+
+
+def _predictions(potential: Potential, references: Sequence[Reference]) -> list[_Prediction]:
+    """Return each frame with the potential's results for it, and with its range of densities."""
+    calculator, ranks = potential.calculator(skin=0, warn=False), holding_ranks(references)
+
+    def predicted(reference: Reference) -> _Prediction:
+        with located(reference.place):
+            try:
+                calculator.calculate(reference.atoms)
+            except CalculationFailed as error:
+                raise InputError(str(error)) from None
+        ours = {name: np.ravel(calculator.results[name]) for name in reference.results}
+        return undivided(reference), ours, calculator.densities
+
+    done = ranks.own_result(
+        lambda: {f: predicted(frame) for f, frame in enumerate(references) if is_here(frame)}
+    )
+    for of_rank in ranks.sent_to_leader(done):
+        done |= of_rank
+    return [done[f] for f in sorted(done)]
 
 
 def _widest(ranges: Sequence[Floats]) -> Floats:

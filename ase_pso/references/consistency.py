@@ -13,6 +13,7 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_pso.arrays import Floats
 from ase_pso.errors import located
+from ase_pso.references.divided import in_full
 from ase_pso.references.frames import Reference
 from ase_pso.structure.neighbor_list import lengths, pairs_within, periodic_cell
 from ase_pso.units import ENERGY_UNITS, GPA, LENGTH_UNITS, NOBLE
@@ -83,7 +84,7 @@ def _work(before: Reference, after: Reference) -> tuple[str, float] | None:
 def checks(references: Sequence[Reference]) -> list[Check]:
     """Compare successive frames that are close; there is no Check for a target that has none."""
     by_target: dict[str, list[tuple[float, float]]] = {}
-    for before, after in pairwise(r for r in references if "energy" in r.results):
+    for before, after in pairwise(in_full([r for r in references if "energy" in r.results])):
         change = float((after.results["energy"] - before.results["energy"])[0])
         has_slopes = len(before.results) > 1 and abs(change) > 1e-5
         if has_slopes and (work := _work(before, after)):
@@ -136,7 +137,7 @@ def _odd_bonds(references: Sequence[Reference]) -> Iterator[str]:
         and not np.isin(frame.atoms.numbers, NOBLE).any()
     ]
     bonds = []
-    for reference in suited[:: 1 + len(suited) // _SAMPLED_FRAMES]:
+    for reference in list(in_full(suited[:: 1 + len(suited) // _SAMPLED_FRAMES])):
         with located(reference.place):
             bonds.append(_bonds(reference))
     if not bonds:

@@ -1,7 +1,7 @@
 """Reference frames: structures with their energies, forces and stresses, checked for use."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from ase_pso import limits
 from ase_pso.arrays import Floats
 from ase_pso.calculators.external import CalculatorError, computed
 from ase_pso.errors import InputError, finite, located
+from ase_pso.runtime.ranks import Ranks
 from ase_pso.structure.neighbor_list import lengths, pairs_within, periodic_cell
 
 TARGETS = ("energy", "forces", "stress")
@@ -29,8 +30,25 @@ class Origin(NamedTuple):
     length_unit: str
 
 
+class Holder(NamedTuple):
+    """The MPI rank that alone has the positions and forces of a frame; see ``divided.py``."""
+
+    ranks: Ranks
+    rank: int
+
+    @property
+    def is_here(self) -> bool:
+        return self.rank == self.ranks.rank
+
+
+def holder_of(atoms: Atoms) -> Holder | None:
+    return atoms.calc.holder if isinstance(atoms.calc, FileResults) else None
+
+
 class FileResults(SinglePointCalculator):
     """A single-point calculator that remembers the frame's place in its file, for messages."""
+
+    holder: Holder | None = None
 
     def __init__(self, atoms: Atoms, place: str, origin: Origin, **results: Any) -> None:
         super().__init__(atoms, **results)
@@ -64,7 +82,10 @@ def as_reference(atoms: Atoms, place: str) -> Reference:
     with located(place):
         if not isinstance(atoms.calc, FileResults):  # or reading has checked it
             _check_geometry(atoms)
-        results = _checked_results(atoms, _results(atoms))
+        if (holder := holder_of(atoms)) is None or holder.is_here:
+            results = _checked_results(atoms, _results(atoms))
+        else:
+            results = {name: np.reshape(value, -1) for name, value in atoms.calc.results.items()}
     return Reference(atoms, results, float(atoms.info.get("weight", 1.0)), place)
 
 
@@ -155,7 +176,7 @@ def _check_geometry(atoms: Atoms) -> None:
         raise InputError(f"atoms {first} and {second} overlap, {r_p[p]:.3g} Å apart{hint}")
 
 
-def data_hash(references: Sequence[Reference]) -> str:
+def data_hash(references: Iterable[Reference]) -> str:
     """Return a SHA-256 of the structures and results, whatever file they came from."""
     digest = hashlib.sha256()
     for atoms, results, _, _ in references:

@@ -1,6 +1,6 @@
 """Summary statistics of a data set, and the search for outliers and duplicates in it."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import product
 
@@ -9,6 +9,7 @@ from ase.data import chemical_symbols
 
 from ase_pso.errors import located
 from ase_pso.io.text import counted
+from ase_pso.references.divided import in_full
 from ase_pso.references.frames import Reference
 from ase_pso.references.selection import excess_energies
 from ase_pso.structure.neighbor_list import lengths, pairs_within, periodic_cell
@@ -32,16 +33,15 @@ def summary(references: Sequence[Reference]) -> str:
     for (source, energy, length), paths in kinds.items():
         files = f"{paths[0]} and {len(paths) - 1} more" if len(paths) > 1 else paths[0]
         lines.append(f"  {files}: {source}, in {energy} and {length}")
-    for name, unit in (("energy", "eV/atom"), ("forces", "eV/Å"), ("stress", "GPa")):
-        per_frame = [
-            r.results[name] / {"energy": len(r.atoms), "forces": 1, "stress": GPA}[name]
-            for r in references
-            if name in r.results
-        ]
-        if per_frame:
-            values = np.concatenate(per_frame)
-            frames = counted(len(per_frame), "frame")
-            lines.append(f"  {name} in {frames}: {values.min():.5g} to {values.max():.5g} {unit}")
+    units, ranges = {"energy": "eV/atom", "forces": "eV/Å", "stress": "GPa"}, defaultdict(list)
+    for atoms, results, _, _ in in_full(references):
+        for name, values in results.items():
+            size = {"energy": len(atoms), "forces": 1, "stress": GPA}[name]
+            ranges[name].append((values.min() / size, values.max() / size))
+    for name, unit in units.items():
+        if ends := ranges[name]:
+            frames = counted(len(ends), "frame")
+            lines.append(f"  {name} in {frames}: {np.min(ends):.5g} to {np.max(ends):.5g} {unit}")
     return "\n".join(lines)
 
 

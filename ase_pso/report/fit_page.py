@@ -96,6 +96,7 @@ class FitReport:
         self._sets, self._remarks = sets, remarks
         self._objective = objective = optimizer.objective
         self._training = [sets[frame_set.name] for frame_set in objective._parts]
+        self._frames = [frame for training in self._training for frame in training.references]
 
     @cached_property
     def parity(self) -> bytes:
@@ -103,12 +104,12 @@ class FitReport:
 
     @cached_property
     def functions(self) -> bytes:
-        return functions_plot(self._potential, self._objective._references)
+        return functions_plot(self._potential, self._frames)
 
     @cached_property
     def maps(self) -> bytes | None:
         has_maps = self._potential.terms.many_body is not None
-        return maps_plot(self._potential, self._objective._references) if has_maps else None
+        return maps_plot(self._potential, self._frames) if has_maps else None
 
     @cached_property
     def findings(self) -> list[Finding]:
@@ -195,7 +196,7 @@ class FitReport:
         page.picture(self.functions, "The fitted functions, over what the data sampled")
         if self.maps is not None:
             page.picture(self.maps, "The three-body energy, by the place of a second neighbour")
-            if picture := embeddings_plot(potential, objective._references):
+            if picture := embeddings_plot(potential, self._frames):
                 page.picture(picture, "The functions of the angular embeddings")
         page.heading("Parameters")
         for note in basis_notes(potential):

@@ -130,6 +130,16 @@ class Ranks:
             for rank, (end, count) in enumerate(zip(ends, counts, strict=True))
         ]
 
+    def sent_to_leader(self, value: Result) -> list[Result]:
+        """Return on the first rank the values of all the others, and on those an empty list."""
+        if self.size == 1:
+            return []
+        self.barrier()
+        if self.leads:
+            return [self._comm.recv(source=rank) for rank in range(1, self.size)]
+        self._wait(self._comm.isend(value, dest=0))
+        return []
+
     def results(self, function: Callable[[], Result]) -> list[Result]:
         """Return what ``function`` gives on each rank. Bad input on any is raised on all."""
         try:
@@ -141,6 +151,12 @@ class Ranks:
             if failure is not None:
                 raise failure
         return [result for result, _ in outcomes]
+
+    def own_result(self, function: Callable[[], Result]) -> Result:
+        """Return what ``function`` gives on this rank. Bad input on any is raised on all."""
+        kept: list[Result] = []
+        self.results(lambda: kept.append(function()))
+        return kept[0]
 
     def from_leader(self, function: Callable[[], Result]) -> Result:
         """Call ``function`` on the first rank, and return its result on all."""

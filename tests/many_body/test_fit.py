@@ -167,16 +167,71 @@ def test_threads_and_a_restart_leave_no_trace(fit, copper, tmp_path):
     assert resumed.potential.to_json() == fit.potential.to_json()
 
 
-def test_ranks_share_the_frames(copper, mpiexec, tmp_path):
-    ase.io.write(tmp_path / "a.xyz", copper)
-    words = ["fit", tmp_path / "a.xyz", "--seed=0", "--particles=2", "--no-report", "--out"]
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("count", "file", "options"),
+    [
+        (2, "a.xyz", "--no-report"),
+        (3, "a.traj@::2", "--model=many-body --option=level=1 --folds=2 --test-fraction=0.2"),
+    ],
+)
+def test_ranks_share_the_frames(copper, mpiexec, tmp_path, capsys, count, file, options):
+    ase.io.write(tmp_path / file.partition("@")[0], copper)
+    words = ["fit", tmp_path / file, "--seed=0", "--particles=2", *options.split(), "--out"]
     assert main([*map(str, words), str(tmp_path / "1")]) == 0
-    output = subprocess.check_output(mpiexec(2, "-m", "ase_pso", *words, tmp_path / "2"), text=True)
-    assert "2 ranks share the frames" in output
+    command = mpiexec(count, "-m", "ase_pso", *words, tmp_path / "2")
+    output = subprocess.check_output(command, text=True)
+    assert f"{count} ranks share the frames" in output
+    assert output.partition("Fitting")[0] == capsys.readouterr().out.partition("Fitting")[0]
     one, two = (read_potential(tmp_path / name / "potential.json") for name in "12")
     assert two.values == pytest.approx(one.values)
     forces = one.calculator().get_forces(copper[0])
     assert two.calculator().get_forces(copper[0]) == pytest.approx(forces, abs=1e-3)
+    assert two.provenance.keys() == one.provenance.keys()
+    for key, value in one.provenance.items():
+        if key.endswith("_errors") and key != "standard_errors":
+            assert two.provenance[key] == pytest.approx(value, rel=0.05)
+        elif key in ("data_sha256", "test_sha256", "sample_frame", "shortest_distances"):
+            assert two.provenance[key] == value
+
+
+_OWN_FRAMES = """
+import sys
+from ase_pso.io.readers import xyz
+from ase_pso.io.readers.parsed import ReadOptions
+from ase_pso.io.readers.reading import read_frames
+from ase_pso.runtime.ranks import ranks_of
+
+parsed, parse, ranks = [], xyz.plain_frame, ranks_of(None)
+xyz.plain_frame = lambda *text: parsed.append(1) or parse(*text)
+frames = read_frames([sys.argv[1]], ReadOptions(), ranks)
+kept = sum(atoms.positions.strides != (0, 0) for atoms in frames)
+counts = ranks.gathered((len(frames), len(parsed), kept))
+if ranks.leads:
+    print(counts)
+"""
+
+
+def test_ranks_read_and_keep_only_their_own_frames(copper, mpiexec, tmp_path):
+    ase.io.write(path := tmp_path / "a.xyz", copper)
+    output = subprocess.check_output(mpiexec(2, "-c", _OWN_FRAMES, path), text=True)
+    assert output.strip() == str([(40, 21, 21), (40, 19, 19)])
+
+    lines = path.read_text().splitlines()
+    lines[len(copper[0]) + 4] = "Cu 1 2"  # in a frame of the second rank
+    path.write_text("\n".join(lines) + "\n")
+    command = mpiexec(2, "-m", "ase_pso", "fit", path, "--out", tmp_path)
+    run = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert run.returncode == 2 and run.stderr.count("a.xyz: frame 1") == 1
+
+
+def test_ranks_that_divided_the_frames_can_fit_another_model(copper, mpiexec, tmp_path):
+    ase.io.write(tmp_path / "a.xyz", copper[:5])
+    words = ["fit", tmp_path / "a.xyz", "--seed=0", "--no-report", "--out"]
+    assert main([*map(str, words), str(tmp_path / "1")]) == 0
+    subprocess.check_output(mpiexec(2, "-m", "ase_pso", *words, tmp_path / "2"))
+    one, two = (read_potential(tmp_path / name / "potential.json") for name in "12")
+    assert (two.name, two.values) == ("gupta", one.values)
 
 
 def test_options_of_the_objective(copper):

@@ -13,7 +13,7 @@ from ase_pso.arrays import Floats
 from ase_pso.calculators.descriptors import Batch, Descriptors
 from ase_pso.errors import InputError, located
 from ase_pso.fitting.frame_sets import Part
-from ase_pso.references.frames import TARGETS, Reference
+from ase_pso.references.frames import TARGETS, Reference, holder_of
 from ase_pso.runtime.ranks import ALONE, Ranks, side_by_side
 from ase_pso.runtime.stopping import poll
 
@@ -53,6 +53,15 @@ class Chunk:
     @cached_property
     def atoms(self) -> int:
         return sum(len(reference.atoms) for reference in self.references)
+
+    @cached_property
+    def by_rank(self) -> dict[int, "Chunk"]:
+        """The frames that each rank holds, if the ranks divided them as they read them."""
+        held: dict[int, list[Reference]] = {}
+        for reference in self.references:
+            if (holder := holder_of(reference.atoms)) is not None:
+                held.setdefault(holder.rank, []).append(reference)
+        return {rank: replace(self, references=held[rank]) for rank in sorted(held)}
 
 
 def chunks_of(parts: Sequence[Part], held_out: bool = True) -> list[Chunk]:
@@ -134,12 +143,20 @@ class TrainingData:
             chunk.kept.append(batch)
         return batch
 
+    @cached_property
+    def pieces(self) -> list[tuple[int, Chunk]]:
+        """The chunks, or the part of each that one rank holds, with the rank that works on it."""
+        pieces, dealt = list[tuple[int, Chunk]](), list(range(0, -FOLDS - 1, -1))
+        for chunk in self.chunks:
+            pieces += chunk.by_rank.items() or [(dealt[chunk.fold] % self.ranks.size, chunk)]
+            dealt[chunk.fold] += 1
+        return pieces
+
     def _stacks(self) -> list[list[Chunk]]:
         """Return this rank's chunks, in stacks that each belong to one fold."""
         stacks: list[list[Chunk]] = []
         for fold in range(FOLDS + 1):
-            own = [chunk for chunk in self.chunks if chunk.fold == fold]
-            own = own[(self.ranks.rank + fold) % self.ranks.size :: self.ranks.size]
+            own = [c for rank, c in self.pieces if rank == self.ranks.rank and c.fold == fold]
             count = math.ceil(sum(chunk.atoms for chunk in own) / _STACK)
             stacks += filter(None, (own[k::count] for k in range(count)))
         return stacks
@@ -152,8 +169,8 @@ class TrainingData:
             yield from side_by_side(lambda k, w=wave: work(w[k]), len(wave), ALONE, self.threads)  # type: ignore[misc]
 
     def for_each_batch(self, work: Callable[[Batch], Result]) -> list[Result]:
-        """Return the small result of ``work`` for the batch of every chunk, in their order."""
-        place = {id(chunk): k for k, chunk in enumerate(self.chunks)}
+        """Return the small result of ``work`` for the batch of each of ``pieces``, in order."""
+        place = {id(chunk): k for k, (_, chunk) in enumerate(self.pieces)}
 
         def of_stack(stack: list[Chunk]) -> dict[int, Result]:
             poll()
@@ -161,7 +178,7 @@ class TrainingData:
 
         by_rank = self.ranks.results(lambda: list(self._each(of_stack)))
         results = {k: result for stacks in by_rank for one in stacks for k, result in one.items()}
-        return [results[k] for k in range(len(self.chunks))]
+        return [results[k] for k in range(len(self.pieces))]
 
     def summed(self, work: Callable[[list[Chunk]], tuple[int, Floats]], total: Floats) -> Floats:
         """Add each stack's array to the entry of ``total`` that it names, over all ranks."""

@@ -28,6 +28,7 @@ from ase_pso.potential.terms import ManyBody
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.potential.terms.many_body import HYPERPARAMETERS
 from ase_pso.references.comparison import Comparison
+from ase_pso.references.divided import in_full, is_here, undivided
 from ase_pso.references.frames import Reference
 
 # ZBL alone is too soft to keep light atoms apart just below the data. This wall is zero on all
@@ -99,12 +100,13 @@ class ManyBodyObjective(Objective):
         )
 
         shortest_fss = np.concatenate(data.for_each_batch(lambda batch: batch.shortest()))
-        frames = [frame.atoms for chunk in data.chunks for frame in chunk.frames]
+        frames = [frame for _, chunk in data.pieces for frame in chunk.frames]
         shortest_ss, self._shortest, self.closest_frames = shortest_fss.min(axis=0), {}, {}
         for s, t in combinations_with_replacement(range(len(species)), 2):
             if shortest_ss[s, t] < np.inf:
                 self._shortest[species[s], species[t]] = float(shortest_ss[s, t])
-                self.closest_frames[species[s], species[t]] = frames[shortest_fss[:, s, t].argmin()]
+                (closest,) = in_full([frames[shortest_fss[:, s, t].argmin()]])
+                self.closest_frames[species[s], species[t]] = closest.atoms
         lowest = space.named(space.low)[0] | space.fixed
         least = min(lowest.get(name, radius) for name in HYPERPARAMETERS[:2])
         if shortest_ss.min() > 0.8 * least:
@@ -124,13 +126,16 @@ class ManyBodyObjective(Objective):
         potential = Potential("", Terms(others), self.model.parameters.updated(start))
 
         def less(reference: Reference) -> Reference:
-            values = Comparison(potential, [reference]).values
+            if not is_here(reference):
+                return reference
+            values = Comparison(potential, [undivided(reference)]).values
             return reference._replace(
                 results={n: given - ours for n, (given, ours) in values.items()}
             )
 
         anchor = part.anchor and less(part.anchor)
-        return part._replace(references=list(map(less, part.references)), anchor=anchor)
+        references = self._ranks.own_result(lambda: list(map(less, part.references)))
+        return part._replace(references=references, anchor=anchor)
 
     def _on(self, frame_sets: list[Part]) -> Objective:
         other = copy.copy(self)
@@ -215,7 +220,7 @@ class ManyBodyObjective(Objective):
             atoms, forces = reference.atoms, reference.results.get("forces", np.zeros(1))
             return len(set(atoms.numbers)), -max(len(atoms), 250), float(np.median(abs(forces)))
 
-        atoms = max(self._references[:: 1 + len(self._references) // 500], key=merit).atoms
+        atoms = max(in_full(self._references[:: 1 + len(self._references) // 500]), key=merit).atoms
         arrays = {"positions": atoms.positions.round(5), "cell": atoms.cell[:].round(5)}
         arrays |= {"numbers": atoms.numbers, "pbc": atoms.pbc}
         return {name: array.tolist() for name, array in arrays.items()}

@@ -19,6 +19,7 @@ from ase_pso.fitting.frame_sets import Part
 from ase_pso.fitting.losses import Loss, Rows, Target
 from ase_pso.fitting.many_body.data import Chunk, TrainingData, chunks_of
 from ase_pso.potential.terms.many_body_basis import Basis
+from ase_pso.references.divided import in_full
 from ase_pso.references.frames import Reference
 from ase_pso.structure.neighbor_list import lengths, pairs_within, periodic_cell
 from ase_pso.structure.topology import Topology
@@ -92,7 +93,8 @@ def _pushed_apart(atoms: Atoms, basis: Basis) -> Atoms:
 def prior_chunks(data: TrainingData, stiff: Basis, x_c: Floats) -> Sequence[Chunk]:
     """Return the frames, labelled by the fit ``x_c``, with errors in units of their doubt."""
     rng, descriptors = np.random.default_rng(0), Descriptors(stiff)
-    originals = [frame.atoms for chunk in data.sample(_ATOMS).chunks for frame in chunk.references]
+    sample = [frame for chunk in data.sample(_ATOMS).chunks for frame in chunk.references]
+    originals = [frame.atoms for frame in in_full(sample)]
     baseline_s = np.array(list(data.baseline.values()))
 
     def labelled(distort: Callable[..., Atoms], sources: Sequence[object], count: int) -> Part:

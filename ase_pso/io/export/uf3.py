@@ -114,11 +114,20 @@ def _points(
     )
 
 
+def _shortest(whole: int, decimals: int) -> str:
+    """Write whole × 10⁻ᵈᵉᶜⁱᵐᵃˡˢ as 12e-7 or as .123456, whichever takes fewer characters."""
+    sign, digits = "-" * (whole < 0), str(abs(whole))
+    if len(digits) + 2 < decimals:
+        return f"{whole}e-{decimals}"
+    point = len(digits := digits.zfill(decimals)) - decimals
+    return f"{sign}{digits[:point]}.{digits[point:].rstrip('0')}"
+
+
 def _row(values: Floats) -> str:
     """Write numbers with as many decimals as a line has room for."""
     for decimals in range(9, -1, -1):
         whole = np.rint(values * 10.0**decimals).astype(np.int64).tolist()
-        line = " ".join(f"{n}e-{decimals}" if n else "0" for n in whole)
+        line = " ".join(_shortest(n, decimals) if n else "0" for n in whole)
         if len(line) <= _LONGEST_LINE:
             return line
     raise InputError("a three-body term is too large at short distances for LAMMPS's uf3")

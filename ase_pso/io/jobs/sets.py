@@ -8,19 +8,23 @@ from ase import Atoms
 from ase_pso.errors import InputError, unknown
 from ase_pso.fitting.frame_sets import FrameSet, anchor_of, prepared
 from ase_pso.io.jobs.job import READING, Job, files_of
-from ase_pso.io.readers.reading import read_references
+from ase_pso.io.readers.parsed import ReadOptions
+from ase_pso.io.readers.reading import read_frames
+from ase_pso.references.divided import in_full
 from ase_pso.references.frames import Reference, as_references
 from ase_pso.references.selection import train_test_split, widest_spread
+from ase_pso.runtime.ranks import ALONE, Ranks
 
 
 class Sets:
     """The training and test sets of a job.
 
     ``tests`` holds, by name, the frames that are held out and the frame that they are relative to.
+    The training frames are divided among ``ranks``.
     """
 
-    def __init__(self, job: Job, seed: int) -> None:
-        self.job, self.seed = job, seed
+    def __init__(self, job: Job, seed: int, ranks: Ranks = ALONE) -> None:
+        self.job, self.seed, self._ranks = job, seed, ranks
         self.tests: dict[str, tuple[list[Reference], Reference | None]] = {}
         self.training = list(self._sets())
 
@@ -40,9 +44,8 @@ class Sets:
                     raise InputError(f"the name {name!r} is taken")
                 names.add(name)
             with job.at("data", index, "files"):
-                frames = read_references(
-                    files_of(entry), **{k: entry[k] for k in READING if k in entry}
-                )
+                options = ReadOptions(**{k: entry[k] for k in READING if k in entry})
+                frames = read_frames([files_of(entry)], options, ALONE if is_test else self._ranks)
             if "config_type" in entry:
                 with job.at("data", index, "config_type"):
                     frames = _of_types(frames, entry["config_type"])
@@ -63,13 +66,14 @@ class Sets:
                 if anchor is None:
                     spare += held
                 else:
-                    self.tests[f"{name} held out"] = as_references(held), anchor
+                    first, *others = in_full([anchor, *as_references(held)])
+                    self.tests[f"{name} held out"] = others, first
             if anchor is not None:
                 frames = [anchor.atoms, *(atoms for atoms in frames if atoms is not anchor.atoms)]
                 settings["reference"] = 0
             yield self._checked(FrameSet(frames, **settings), index)
         if spare:
-            self.tests["held out"] = as_references(spare), None
+            self.tests["held out"] = list(in_full(as_references(spare))), None
 
     def _checked(self, frame_set: FrameSet, index: int) -> FrameSet:
         """Refuse now what an Objective would, when the line that is wrong can still be named."""

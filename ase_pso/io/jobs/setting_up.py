@@ -18,7 +18,7 @@ from ase_pso.io.jobs.job import Job
 from ase_pso.io.jobs.modelling import build_model, model_names, start_of
 from ase_pso.io.jobs.sets import Sets
 from ase_pso.potential.terms.collection import term_from_dict
-from ase_pso.runtime.ranks import new_seed
+from ase_pso.runtime.ranks import ALONE, Ranks, new_seed
 from ase_pso.structure.neighbor_list import NeighborList
 from ase_pso.structure.topology import Topology
 
@@ -40,7 +40,10 @@ class Setup:
         choice: If the job named no model, a sentence on the one that was chosen.
     """
 
-    def __init__(self, job: Job, threads: int | None = None, spread: str = "auto") -> None:
+    def __init__(
+        self, job: Job, threads: int | None = None, spread: str = "auto", readers: Ranks = ALONE
+    ) -> None:
+        """``readers`` are ranks that divide the frames as they read them, for a many-body fit."""
         self.job = job
         self._options = dict(job.content.setdefault("optimizer", {}))
         self.seed = job.content["optimizer"].setdefault("seed", new_seed())
@@ -60,18 +63,18 @@ class Setup:
             if self.members:
                 whole(self.members, "the size of the ensemble", 2, limits.ENSEMBLE)
         self._options.pop("seed", None)
-        if "model" in job.content:
-            with job.at("model"):
-                model_names(job.get("model"))
+        is_open = not (job.content.keys() & {"model", "start"} or job.get("terms"))
+        with job.at("model"):
+            names = model_names(job.get("model")) if "model" in job.content else []
 
-        data = Sets(job, self.seed)
+        data = Sets(job, self.seed, readers if is_open or "many-body" in names else ALONE)
         sets, self.tests = data.training, data.tests
         if not sets:
             with job.at("data"):
                 raise InputError("there are no data to fit; name their files under [[data]]")
         frames = [atoms for frame_set in sets for atoms in frame_set.frames]
         self.choice = None
-        if not (job.content.keys() & {"model", "start"} or job.get("terms")):
+        if is_open:
             job.content["model"], reason = chosen_model(job, frames)
             self.choice = f"No model was named, so this fits {job.get('model')}: {reason}."
         model, self.start = build_model(job, frames), start_of(job, frames)

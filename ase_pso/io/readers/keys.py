@@ -24,9 +24,9 @@ KEYS = {
 }
 
 
-def check_chosen_keys(frames: Iterable[Parsed], options: ReadOptions) -> None:
+def check_chosen_keys(keys: Iterable[str], options: ReadOptions) -> None:
     """Refuse a key that was asked for, and that no frame of a file has."""
-    offered = dict.fromkeys(str(key) for frame in frames for key in frame.results)
+    offered = dict.fromkeys(keys)
     for name in KEYS:
         chosen = getattr(options, f"{name}_key")
         if chosen is not None and chosen.lower() not in map(str.lower, offered):

@@ -1,8 +1,9 @@
 """The entry point for reading reference data, which chooses the reader for each file."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import groupby
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain, groupby
 from pathlib import Path
 
 import numpy as np
@@ -21,10 +22,12 @@ from ase_pso.io.readers.paths import each_run_once, expanded, format_of
 from ase_pso.io.readers.xyz import xyz_frames
 from ase_pso.io.readers.xyz_results import read_xyz
 from ase_pso.io.text import counted
+from ase_pso.references.divided import Outline, rank_of_frame
+from ase_pso.references.frames import Holder
+from ase_pso.runtime.ranks import ALONE, Ranks
 from ase_pso.units import GPA
 
 _FROM_TEXT = {
-    "xyz": read_xyz,
     "dump": read_dump,
     "potfit": fitting_tools.read_potfit,
     "mlip": fitting_tools.read_mlip,
@@ -74,12 +77,22 @@ def read_references(
     """
     keys = (energy_key, forces_key, stress_key, virial_key, weight_key)
     of_stress = (stress_unit, stress_sign, stress_order)
-    options = ReadOptions(*keys, energy_unit, length_unit, species, *of_stress)
+    return read_frames(paths, ReadOptions(*keys, energy_unit, length_unit, species, *of_stress))
+
+
+def read_frames(
+    paths: Iterable[PathLike | Iterable[PathLike]], options: ReadOptions, ranks: Ranks = ALONE
+) -> list[Atoms]:
+    """Read the frames. Several ranks divide them, as ``references/divided.py`` describes."""
     files, frames = each_run_once(list(expanded(paths))), list[Atoms]()
     is_one_file = len(files) == 1
     while files:
         path, wanted = files.pop(0)
-        format = format_of(path)
+        format, first = format_of(path), len(frames)
+
+        def is_own(index: int, first: int = first) -> bool:
+            return rank_of_frame(first + index, ranks.size) == ranks.rank
+
         parsed: Iterator[Parsed | LeftOut]
         if format == "table":
             path, parsed, second = _tables(path, files, options)
@@ -87,20 +100,26 @@ def read_references(
                 raise InputError(f"{path}: the two tables have different slices")
             wanted = wanted if second == slice(None) else second
         else:
-            parsed = _parsed(path, format, options)
+            parsed = _parsed(path, format, options, is_own)
         with located(path):
             # One failed run among many is left out, like one failed step of a run.
             must_have_frames = is_one_file or not (frames or files)
-            frames += _frames(path, list(parsed), wanted, options, must_have_frames)
+            every = ranks.own_result(partial(list[Parsed | LeftOut], parsed))
+            frames += _frames(path, every, wanted, options, must_have_frames, ranks, is_own)
+    of_stress = options.stress_unit, options.stress_sign, options.stress_order
     if any(of_stress) and not any("stress" in atoms.calc.results for atoms in frames):
         raise InputError("no frame has a stress, so the options for one do not apply")
     return frames
 
 
-def _parsed(path: str, format: str | None, options: ReadOptions) -> Iterator[Parsed | LeftOut]:
+def _parsed(
+    path: str, format: str | None, options: ReadOptions, is_own: Callable[[int], bool]
+) -> Iterator[Parsed | LeftOut]:
     if format in _REFUSED:
         raise InputError(_REFUSED[format])
-    if format in _FROM_TEXT:
+    if format == "xyz":  # the one format in which a frame can be skipped without parsing it
+        yield from read_xyz(read_text(path, named=False), options, is_own)
+    elif format in _FROM_TEXT:
         yield from _FROM_TEXT[format](read_text(path, named=False), options)
     elif format in PROGRAMS:
         yield from read_output(path, format, options)
@@ -120,6 +139,8 @@ def _frames(
     wanted: slice,
     options: ReadOptions,
     must_have_frames: bool,
+    ranks: Ranks,
+    is_own: Callable[[int], bool],
 ) -> list[Atoms]:
     """Convert the wanted frames of one file, and warn once of each thing that is amiss in it."""
     if not parsed_frames and must_have_frames:
@@ -134,13 +155,12 @@ def _frames(
     if not usable and must_have_frames:
         raise InputError(f"no frame can be used: {'; '.join(left_out)}")
     if usable:
-        check_chosen_keys((frame for _, frame in usable), options)
+        keys = dict.fromkeys(str(key) for _, frame in usable for key in frame.results)
+        check_chosen_keys(chain(*ranks.gathered(keys)), options)
         if not usable[wanted]:
             raise InputError(f"the slice takes none of its {counted(len(usable), 'frame')}")
     frames, remarked = [], dict[str, list[int]]()
-    for index, frame in usable[wanted]:
-        with located(frame.place):
-            atoms, remarks = converted(frame, path, options)
+    for index, (atoms, remarks) in _converted(usable[wanted], path, options, ranks, is_own):
         frames.append(atoms)
         for remark in remarks:
             remarked.setdefault(remark, []).append(index)
@@ -150,11 +170,37 @@ def _frames(
     ]
     messages += [] if parsed_frames else ["the file holds no frames, so it is left out"]
     messages += [f"{remark} ({_named(sorted(indices))})" for remark, indices in remarked.items()]
-    if usable and not (options.stress_unit or usable[0][1].units.get("stress")):
+    if usable and not (
+        options.stress_unit or any(ranks.gathered(usable[0][1].units.get("stress")))
+    ):
         messages += _stress_complaints(frames)
     for message in messages:
-        warnings.warn(f"{path}: {message}", DataWarning, stacklevel=3)
+        warnings.warn(f"{path}: {message}", DataWarning, stacklevel=4)
     return frames
+
+
+def _converted(
+    frames: list[tuple[int, Parsed]],
+    path: str,
+    options: ReadOptions,
+    ranks: Ranks,
+    is_own: Callable[[int], bool],
+) -> list[tuple[int, tuple[Atoms, list[str]]]]:
+    """Return each frame with its remarks. Those of other ranks lack positions and forces."""
+
+    def one(frame: Parsed) -> tuple[Atoms, list[str]]:
+        with located(frame.place):
+            return converted(frame, path, options)
+
+    done = ranks.own_result(lambda: {index: one(frame) for index, frame in frames if is_own(index)})
+    if ranks.size > 1:
+        outlines = {index: (Outline.of(atoms), remarks) for index, (atoms, remarks) in done.items()}
+        for rank, of_rank in enumerate(ranks.gathered(outlines)):
+            for index, (outline, remarks) in of_rank.items():
+                if rank != ranks.rank:
+                    done[index] = outline.atoms(), remarks
+                done[index][0].calc.holder = Holder(ranks, rank)
+    return [(index, done[index]) for index, _ in frames]
 
 
 def _named(indices: list[int]) -> str:

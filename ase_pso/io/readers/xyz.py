@@ -9,7 +9,8 @@ short, and does not say where an error is.
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 from ase import Atoms
@@ -30,36 +31,49 @@ _UNIT_AFTER_ENERGY = re.compile(
 )
 
 
-def xyz_frames(text: str) -> Iterator[tuple[str, Atoms]]:
-    """Yield the place of each frame, and the frame."""
-    lines = text.split("\n")
-    while lines and not lines[-1].strip():
-        lines.pop()
-    start, index = 0, 0
-    while start < len(lines):
-        header = lines[start].strip()
-        if not header:
-            start += 1
+def _lines(text: str) -> Iterator[str]:
+    """Yield the lines up to the last that is not blank. A list would take thrice the memory."""
+    start, end = 0, len(text)
+    while end and text[end - 1].isspace():
+        end -= 1
+    while start < end:
+        stop = text.find("\n", min(start + 1_000_000, end))
+        stop = len(text) if stop < 0 else stop
+        yield from text[start:stop].split("\n")
+        start = stop + 1
+
+
+def xyz_frames(
+    text: str, is_wanted: Callable[[int], bool] = lambda _: True
+) -> Iterator[tuple[str, Atoms]]:
+    """Yield the place of each frame, and the frame. One that is not wanted is left empty."""
+    lines, start, index, unread = _lines(text), 0, 0, Atoms()
+    following = next(lines, None)
+    while following is not None:
+        if not (header := following.strip()):
+            start, following = start + 1, next(lines, None)
             continue
         place = f"frame {index} (line {start + 1})"
         if not re.fullmatch("[0-9]{1,12}", header):
             raise InputError(f"line {start + 1}: expected a number of atoms, found {header[:40]!r}")
-        end = start + 2 + int(header)
-        if end > len(lines):
-            atoms_read = max(len(lines) - start - 2, 0)
-            raise InputError(f"{place}: the file is cut off after {atoms_read} of {header} atoms")
-        rows = lines[start + 2 : end]
-        if end == len(lines) and not text.endswith("\n") and _cut_short(rows):
+        comment, rows = next(lines, None), list(islice(lines, int(header)))
+        if comment is None or len(rows) < int(header):
+            raise InputError(f"{place}: the file is cut off after {len(rows)} of {header} atoms")
+        end, following, vectors = start + 2 + len(rows), next(lines, None), []
+        if following is None and not text.endswith("\n") and _cut_short(rows):
             raise InputError(f"{place}: the file is cut off in the middle of line {end}")
-        while end < len(lines) and lines[end].lstrip().startswith("VEC"):
-            end += 1
-        try:
-            comment, body = lines[start + 1], "\n".join(lines[start + 2 : end])
-            atoms = plain_frame(comment, body, len(rows)) or any_frame(comment, body, len(rows))
-        except Exception as error:  # ASE raises many kinds
-            raise InputError(f"{place}: {_cause(error, rows, start + 3)}") from None
+        while following is not None and following.lstrip().startswith("VEC"):
+            vectors.append(following)
+            following = next(lines, None)
+        atoms = unread
+        if is_wanted(index):
+            try:
+                body = "\n".join(rows + vectors)
+                atoms = plain_frame(comment, body, len(rows)) or any_frame(comment, body, len(rows))
+            except Exception as error:  # ASE raises many kinds
+                raise InputError(f"{place}: {_cause(error, rows, start + 3)}") from None
         yield place, atoms
-        start, index = end, index + 1
+        start, index = end + len(vectors), index + 1
 
 
 def any_frame(comment: str, body: str, count: int) -> Atoms:

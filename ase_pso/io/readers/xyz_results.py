@@ -1,7 +1,7 @@
 """The metadata of an extended XYZ frame: the units of its results, and what wrote them."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,8 @@ _UNIT_SYSTEMS = {"real": "kcal/mol", "atomic": "Hartree"}
 _OTHER_CELL_KEY = r"(unit_?|super_?)?cell(_?vectors)?|box|lattice_?vectors"
 
 
-def read_xyz(text: str, options: ReadOptions) -> Iterator[Parsed]:
-    for place, atoms in xyz_frames(text):
+def read_xyz(text: str, options: ReadOptions, is_wanted: Callable[[int], bool]) -> Iterator[Parsed]:
+    for place, atoms in xyz_frames(text, is_wanted):
         with located(place):
             offered = atoms.info | atoms.arrays | getattr(atoms.calc, "results", {})
             _refuse_a_cell_that_is_not_read(atoms)
