@@ -14,3 +14,4 @@ PARTS_OF_A_KEY = 32  # in a job file, as in parameters.A.range
 # A fit is refused if its atoms have more neighbours than this, unless it has few pairs in all.
 NEIGHBOURS, FEW_PAIRS = 10_000, 2_000_000
 LEAST_VOLUME = 0.2  # Å³ for each atom of a periodic frame; hydrogen at 10 TPa has twice that
+WAVE_VECTORS = 50_000_000

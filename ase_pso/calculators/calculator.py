@@ -3,6 +3,7 @@
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,16 @@ from ase_pso.calculators.frozen import Frozen
 from ase_pso.calculators.training_range import TrainingRange
 from ase_pso.errors import CoverageWarning, positive
 from ase_pso.kernels.forces.evaluation import System
+from ase_pso.potential.formulas.formula import Formula
+from ase_pso.potential.terms import Ewald
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.runtime.threads import thread_count
 from ase_pso.structure.perception import given_topology
+
+_NEEDS = {
+    "stress": "stress needs a cell with a volume",
+    "dipole": "a periodic cell has a dipole only if all its charges are in molecules",
+}
 
 
 class PotentialCalculator(BaseCalculator):
@@ -36,8 +44,8 @@ class PotentialCalculator(BaseCalculator):
 
     Get one from ``Potential.calculator()``.
 
-    With a charge equilibration it also gives the charges and the dipole moment. A many-body
-    fit also gives each atom's ``extrapolation_grade``, which is at most 1 in its training data.
+    With charges, fixed or equilibrated, it also gives the charges and the dipole moment. A
+    many-body fit gives each atom's ``extrapolation_grade``, at most 1 in its training data.
     """
 
     implemented_properties: tuple[str, ...] = (
@@ -66,7 +74,7 @@ class PotentialCalculator(BaseCalculator):
         self._checks_range = warn and bool(covered.shortest or any(covered.densities))
         self._arguments = (terms, self.values, self.offsets, covered, model, skin, threads, warn)
         self._skin = 0.0 if skin == 0 else positive(skin, "the skin")
-        self._field = ForceField(self.terms, values)
+        self._field, self._warns_of_charge = ForceField(self.terms, values), warn
         self._threads = thread_count(threads)
         self._lock = threading.RLock()  # the kernels release the GIL, and write to the evaluator
         self._evaluator: Evaluator | None = None
@@ -75,7 +83,7 @@ class PotentialCalculator(BaseCalculator):
         alone = [(f.labels[0], f.formula({**values, **f.constants})) for f in terms.sums.of_atoms]
         for symbol, energy in (*offsets.items(), *alone):
             self.energy_by_number[atomic_numbers[symbol]] += energy
-        if terms.charges is not None:
+        if terms.charges is not None or terms.ewald is not None:
             self.implemented_properties = (*self.implemented_properties, "charges", "dipole")
         self._grader = None
         if terms.many_body is not None and terms.many_body.leverage is not None:
@@ -130,7 +138,7 @@ class PotentialCalculator(BaseCalculator):
                     return None
                 self.calculate(atoms, [name])
             if name not in self.results:
-                raise PropertyNotImplementedError("stress needs a cell with a volume")
+                raise PropertyNotImplementedError(_NEEDS[name])
             result = self.results[name]
         return result.copy() if isinstance(result, np.ndarray) else result
 
@@ -145,6 +153,8 @@ class PotentialCalculator(BaseCalculator):
             raise CalculationFailed("the calculator has not been given any atoms")
         with self._lock:
             self._calculate(atoms, "energies" in properties)
+            if self.terms.ewald is not None and {"charges", "dipole"} & set(properties):
+                self._add_fixed_charges(self.terms.ewald)
             if self._grader is not None and "extrapolation_grade" in properties:
                 self.results["extrapolation_grade"] = self._grader.grades(atoms)
 
@@ -179,13 +189,35 @@ class PotentialCalculator(BaseCalculator):
             q_n = self.results["charges"] = self._charges().copy()
             self.results["dipole"] = q_n @ system.x_n3[: len(atoms)]
 
+    def _add_fixed_charges(self, term: Ewald) -> None:
+        """A virtual site's charge counts as that of its molecule's centre."""
+        evaluator = self._evaluator
+        assert evaluator is not None
+        topology, dipole = evaluator.topology, np.zeros(3)
+        q_n = self.results["charges"] = np.zeros(len(topology.numbers))
+        for label, formula in term.charges.items():
+            charge, n = float(Formula(formula)(self.values)), np.flatnonzero(topology.has(label))
+            sites = evaluator.sites[label][n] if label in evaluator.sites else n
+            q_n[n] += charge
+            dipole += charge * evaluator.system.x_n3[sites].sum(axis=0)
+        if not topology.cell.any() or np.allclose(np.bincount(topology.owners, q_n), 0):
+            self.results["dipole"] = dipole
+
+    @cached_property
+    def _periodic_field(self) -> ForceField:
+        terms = self.terms.in_a_cell(self.values)
+        return self._field if terms is self.terms else ForceField(terms, self.values)
+
+    def _field_for(self, atoms: Atoms) -> ForceField:
+        return self._periodic_field if atoms.pbc.any() else self._field
+
     def _evaluator_of(self, atoms: Atoms) -> Evaluator:
         if self._evaluator is not None and self._evaluator.follow(atoms):
             return self._evaluator
         is_moving = self._evaluator is not None and self._evaluator.has_the_atoms(atoms)
         last = self._charges() if self._evaluator and self.terms.charges else None
         self._drop_evaluator()  # which frees the old lists before the new ones are made
-        field, skin = self._field, self._skin
+        field, skin = self._field_for(atoms), self._skin
         if self._threads > 1 and can_be_threaded(field, atoms, skin):
             self._evaluator = ThreadedEvaluator(field, atoms, skin, self._threads)
         elif is_moving and suits_a_grid(field, atoms, skin):
@@ -194,7 +226,9 @@ class PotentialCalculator(BaseCalculator):
             self._evaluator = Evaluator(field, atoms, skin)
         self._offset = float(self.energy_by_number[atoms.numbers].sum())
         if self._checks_range:
-            self._evaluator.system.floor_g[:] = self._training_range.floors(self.terms)
+            self._evaluator.system.floor_g[:] = self._training_range.floors(field.terms)
+        if self._warns_of_charge and (long_range := self._evaluator.long_range(field)):
+            self._warns_of_charge = not long_range.warn_if_charged()
         if last is not None and len(last) == len(atoms):
             self._charges()[:] = last
         return self._evaluator
@@ -214,13 +248,14 @@ class PotentialCalculator(BaseCalculator):
 
     def outside(self, atoms: Atoms) -> str | None:
         """Say how a structure lies outside what the data of the fit covered, if it does."""
-        evaluator = Evaluator(self._field, atoms, 0.0)
-        evaluator.system.floor_g[:] = self._training_range.floors(self.terms)
+        evaluator = Evaluator(self._field_for(atoms), atoms, 0.0)
+        evaluator.system.floor_g[:] = self._training_range.floors(evaluator.terms)
         evaluator.evaluate(False, False)
         return self._complaint(atoms, evaluator.system, always=True)
 
     def _complaint(self, atoms: Atoms, system: System, always: bool) -> str | None:
-        complaint, grader = self._training_range.complaint(self.terms, system), self._grader
+        complaint = self._training_range.complaint(self._field_for(atoms).terms, system)
+        grader = self._grader
         if complaint is None and grader is not None and (always or grader.is_due()):
             return grader.complaint(atoms)
         return complaint

@@ -15,6 +15,7 @@ from ase_pso.arrays import Floats
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.terms import ChargeEquilibration
 from ase_pso.potential.terms.collection import Terms
+from ase_pso.potential.terms.ewald import LatticeSum
 from ase_pso.potential.terms.expansion import AngularDensity, Expansion
 from ase_pso.potential.terms.function import BONDED, Function
 from ase_pso.potential.terms.term import Sums
@@ -27,7 +28,7 @@ class Definition(Sums):
     purpose = "the NumPy definition"
 
     def __init__(self, terms: Terms, values: Mapping[str, float], atoms: Atoms) -> None:
-        terms = terms.at(values)
+        terms = (terms.periodic if atoms.pbc.any() else terms).at(values)
         self._values, self._symbol_n = values, np.array(atoms.symbols)
         self._topology = topology = Topology.of(terms, atoms)
         # A virtual site has the index of its centre, and a position of its own.
@@ -154,6 +155,31 @@ class Definition(Sums):
             chi_k = expansion.bias_k + psi_ak.sum(axis=0) + triplet_pk.sum(axis=0)
             rise_k = np.hypot(1, chi_k) - np.hypot(1, expansion.bias_k)
             self.energy += expansion.amplitude_k @ rise_k
+
+    def lattice_sum(self, term: LatticeSum) -> None:
+        """Ewald's sum with a uniform background, for a cell that is periodic along all axes."""
+        from scipy.special import erf, erfc
+
+        topology, alpha, cell = self._topology, term.alpha, self._topology.cell
+        if not cell.any(axis=1).all():
+            self.refuse()
+        far = np.ceil(alpha * (term.decay + 1) * np.linalg.norm(cell, axis=1) / np.pi).astype(int)
+        m_k3 = np.array([m for m in product(*(range(-n, n + 1) for n in far)) if any(m)])
+        k_k3, volume = 2 * np.pi * m_k3 @ np.linalg.inv(cell).T, abs(np.linalg.det(cell))
+        square_k = (k_k3**2).sum(axis=1)
+        green_k = 4 * np.pi / volume * np.exp(-square_k / (4 * alpha**2)) / square_k
+        for (a, b), factor in term.factors.items():
+            i_n, j_n = (np.flatnonzero(topology.has(label)) for label in (a, b))
+            x_n3, y_n3 = self._x[a][i_n], self._x[b][j_n]
+            first_k, second_k = (np.exp(1j * x @ k_k3.T).sum(axis=0) for x in (x_n3, y_n3))
+            total = green_k @ (first_k * second_k.conj()).real
+            total -= np.pi / (volume * alpha**2) * len(i_n) * len(j_n)
+            for i, x in zip(i_n.tolist(), x_n3, strict=True):
+                r = np.linalg.norm(self._around(i, a, b, term.cutoff)[1], axis=1)
+                own = y_n3[topology.owners[j_n] == topology.owners[i]]  # with the charge itself
+                inside = np.linalg.norm(own - x, axis=1) + 1e-12
+                total += (erfc(alpha * r) / r).sum() - (erf(alpha * inside) / inside).sum()
+            self.energy += factor(self._values) * total / (1 + (a == b))
 
     def charges(self, term: ChargeEquilibration) -> None:
         """Minimise χ·q + ½ q·J·q, with one Lagrange multiplier for each neutral molecule."""

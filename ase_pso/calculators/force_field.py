@@ -13,6 +13,7 @@ from ase_pso.potential.formulas.forms import compile_formula
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.terms import ChargeEquilibration, Term
 from ase_pso.potential.terms.collection import Terms, group_of
+from ase_pso.potential.terms.ewald import LatticeSum
 from ase_pso.potential.terms.expansion import AngularDensity, Expansion
 from ase_pso.potential.terms.function import Function
 from ase_pso.potential.terms.term import Sums
@@ -54,6 +55,8 @@ class ForceField(Sums):
         self._expansions: list[Expansion] = []
         self.embeddings: list[tuple[tuple[int, int], str]] = []
         self.equilibration: ChargeField | None = None
+        # The lattice sum, if there is one, with the factor of each two species.
+        self.lattice: tuple[LatticeSum, dict[tuple[str, ...], float]] | None = None
         self.acts_g = np.zeros(len(self.groups), dtype=bool)
         self.add(terms if only is None else only)
         self.pair_formulas, self.density_formulas = table(self._pairs, 3), table(self._densities, 7)
@@ -115,3 +118,10 @@ class ForceField(Sums):
     def charges(self, term: ChargeEquilibration) -> None:
         self.equilibration = ChargeField(self.terms, term, self._values, self._bind)
         self.acts_g[list(map(self.groups.index, term.groups()))] = True
+
+    def lattice_sum(self, term: LatticeSum) -> None:
+        """Add the sum in real space. The evaluator adds the rest."""
+        self.lattice = term, {labels: float(c(self._values)) for labels, c in term.factors.items()}
+        for labels, factor in self.lattice[1].items():
+            compiled = self._bind(term.real_space, {"c": factor})
+            self._pairs.append([*compiled, self.groups.index(group_of(labels))])

@@ -16,6 +16,7 @@ from ase_pso.arrays import Floats
 from ase_pso.errors import FitWarning, InputError, finite, located, positive
 from ase_pso.fitting.frame_sets import FrameSet, Part, parts_of, thinned, without_free_atoms
 from ase_pso.fitting.jacobian.dataset import Dataset
+from ase_pso.fitting.jacobian.lattice import LatticeSums
 from ase_pso.fitting.jacobian.shards import SMALL, choose_shards, list_size
 from ase_pso.fitting.optimizers.optimizable import ParameterVector
 from ase_pso.fitting.problem import Problem
@@ -24,6 +25,8 @@ from ase_pso.fitting.space import Space
 from ase_pso.potential.formulas.forms import check_size
 from ase_pso.potential.model import Model, require_model
 from ase_pso.potential.potential import Potential
+from ase_pso.potential.terms.collection import group_of
+from ase_pso.potential.terms.ewald import coulomb_factor
 from ase_pso.potential.terms.function import BONDED, Function
 from ase_pso.references.comparison import Comparison
 from ase_pso.references.divided import holding_ranks, in_full
@@ -146,7 +149,11 @@ class Objective:
         if shards.size > 1:
             shards.require_same(self._identity())
         self.spread = "frames" if shards.size > 1 else "particles"
-        self._dataset = Dataset(model, self._parts, self._baseline, shards=shards)
+        has_lattice = model.terms.periodic is not model.terms and any(
+            reference.atoms.pbc.any() for reference in references
+        )
+        self._lattice = LatticeSums(model) if has_lattice else None
+        self._dataset = self._dataset_of(self._parts, shards=shards)
         if not (self._dataset.shortest or self.extra or self._given_priors):
             _refuse_the_cutoff(model, references)
         self._distances: dict[Any, float] = {}
@@ -187,12 +194,16 @@ class Objective:
 
     # The members below serve the package's own optimizers.
 
+    def _dataset_of(self, frame_sets: Sequence[Part], **options: Any) -> Dataset:
+        return Dataset(self.model, frame_sets, self._baseline, lattice=self._lattice, **options)
+
     def _problem(self, solve: bool) -> Problem:
         if solve not in self._problems:
             model = self.model.with_penalties(*self._given_priors)
             space = Space(model, solve, self._offsets, self._scales_of)
             extra, coarse = self._extra if self.extra else None, self._coarse() if solve else None
-            problem = Problem(model.terms, self._dataset, space, self._threads, extra, coarse)
+            terms = self._lattice.terms if self._lattice else model.terms
+            problem = Problem(terms, self._dataset, space, self._threads, extra, coarse)
             self._problems[solve] = problem
         return self._problems[solve]
 
@@ -204,9 +215,7 @@ class Objective:
             frame_sets,
             [r for frame_set in frame_sets for r in frame_set.references],
         )
-        other._dataset = Dataset(
-            self.model, frame_sets, self._baseline, shards=self._dataset.shards
-        )
+        other._dataset = self._dataset_of(frame_sets, shards=self._dataset.shards)
         other._problems, other._vector, other._distances, other._last = {}, None, {}, None
         return other
 
@@ -225,7 +234,7 @@ class Objective:
             is_minor = 10 * shards.size * len(kept) <= len(self._references)
             if shards.size == 1 or is_minor or list_size(terms, kept)[1] < SMALL:
                 shards = ALONE
-            return Dataset(self.model, frame_sets, self._baseline, plain=True, shards=shards)
+            return self._dataset_of(frame_sets, plain=True, shards=shards)
         return dataset if self.extra or dataset.spans else None
 
     def _extra(self, values: dict[str, float]) -> Floats:
@@ -364,7 +373,11 @@ class Objective:
             )
         if not self.names:
             messages.append("every parameter is fixed or tied, so there is nothing to search")
-        for group, reach in self.model.terms.reach.items():
+        terms = self.model.terms
+        for group, reach in terms.reach.items():
+            functions = [f for f in terms.functions if group in map(group_of, f.neighbors)]
+            if functions and all(map(coulomb_factor, functions)):  # that law needs no data
+                continue
             least = self._dataset.shortest.get(group)
             group = (group[0], group[1].lstrip(BONDED))
             if least is None:

@@ -13,7 +13,6 @@ from ase.calculators.calculator import CalculationFailed
 
 from ase_pso.arrays import Floats
 from ase_pso.fitting.frame_sets import Part
-from ase_pso.fitting.jacobian.dataset import Dataset
 from ase_pso.fitting.losses import Hinge
 from ase_pso.fitting.objective import Objective
 from ase_pso.fitting.optimizers.polish import levenberg_marquardt
@@ -98,7 +97,7 @@ class RepulsionCheck:
                 for before, after in pairwise(self._paths[pair][: count + 1])
             ]
             objective, partition = self._objective, problem.partition
-            probes = Dataset(objective.model, path_sets, objective._baseline)
+            probes = objective._dataset_of(path_sets)
             harder = problem.on(partition.dataset.joined(probes), partition.threads)
             trial_v = levenberg_marquardt(harder, trial_v[None], 40, 1e-4)[0][0]
             cost = float(problem.normal_equations(trial_v[None])[0, 0, 0])

@@ -89,6 +89,9 @@ def with_reach(model: Model, references: Sequence[Reference]) -> Model:
 
     def change(term: Term, cutoff: Cutoff | None) -> Cutoff | None:
         if cutoff is None or cutoff.reach < np.inf:
+            if cutoff is None and default and terms.ewald and term.kind == "pair":
+                # LAMMPS's own styles for ions can shift a pair, but not taper it.
+                return Cutoff(max(default.reach, 8.0), "shift")
             return cutoff or default
         radius = Formula(cutoff.radius).substitute(parameters.ties)
         given = float(radius(known)) if set(radius.names) <= known.keys() else 0.0

@@ -9,7 +9,7 @@ from ase_pso.arrays import Floats
 from ase_pso.calculators.evaluators.moving import SPARE, CellListEvaluator, holds_molecules
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.errors import InputError
-from ase_pso.kernels.forces.evaluation import System, evaluate
+from ase_pso.kernels.forces.evaluation import System
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms import Term
 from ase_pso.structure.topology import Topology
@@ -33,6 +33,8 @@ class Box:
 
     def __init__(self, potential: Potential, atoms: Atoms, skin: float) -> None:
         require_bulk(atoms)
+        if (terms := potential.terms.in_a_cell(potential.values)) is not potential.terms:
+            potential = Potential(potential.name, terms, potential.parameters)
         self.potential, self.skin = potential, skin
         self.terms = potential.terms.at(potential.values)
         if not holds_molecules(self.terms, atoms.cell.array):
@@ -43,13 +45,15 @@ class Box:
         self._parts, self._volume = self.part_n.max() + 1, atoms.cell.volume
         self._field, self._spare = ForceField(self.terms, potential.values), SPARE
         self._lay_out(atoms.positions, np.zeros((len(atoms), 3)))
+        if long_range := self.evaluator.long_range(self._field):
+            long_range.warn_if_charged()
 
     def _lay_out(self, positions: Floats, drift_n3: Floats) -> None:
         self.atoms.positions = positions
         self.evaluator = CellListEvaluator(self._field, self.atoms, self.skin, self._spare)
         self.grid, self.system = self.evaluator.grid, self.evaluator.system
         self.grid.drift_s3[: len(positions)] += drift_n3
-        self._variants: dict[int, System] = {}
+        self._variants = {self._field: self.system}
 
     @property
     def x_n3(self) -> Floats:
@@ -74,13 +78,18 @@ class Box:
 
     def under(self, field: ForceField) -> System:
         """Return the system of a field from ``field``, which must outlive the box."""
-        if id(field) not in self._variants:
-            self._variants[id(field)] = self.evaluator.system_of(field)
-        return self._variants[id(field)]
+        if field not in self._variants:
+            self._variants[field] = self.evaluator.system_of(field)
+        return self._variants[field]
+
+    def energy(self, system: System) -> float:
+        """Return the energy, and leave the gradient and the virial in ``system``."""
+        field = next(field for field, own in self._variants.items() if own is system)
+        return self.evaluator.evaluate_under(field, system)
 
     def measure(self, system: System, temperature_K: float) -> tuple[float, float]:
         """Return the energy and the pressure."""
-        return evaluate(system, True, False), self.pressure(system, temperature_K)
+        return self.energy(system), self.pressure(system, temperature_K)
 
     def pressure(self, system: System, temperature_K: float) -> float:
         """Return the pressure in GPa at the last evaluation, by the virial of whole molecules.

@@ -12,7 +12,6 @@ from ase_pso.errors import InputError
 from ase_pso.hopping.preparation import give_shape
 from ase_pso.kernels import dynamics as kernels
 from ase_pso.kernels.forces.charges import TOLERANCE
-from ase_pso.kernels.forces.evaluation import evaluate
 from ase_pso.kernels.minimiser import displace, reduce_gradient
 from ase_pso.md.box import Box, require_bulk
 from ase_pso.potential.potential import Potential
@@ -52,7 +51,7 @@ class Dynamics:
         require_bulk(atoms)
         self.temperature_K, self._rng, self._given_step = temperature_K, rng, timestep
         self._spacing = (atoms.cell.volume / len(atoms)) ** (1 / 3)
-        reach = max(potential.terms.at(potential.values).reach.values())
+        reach = max(potential.terms.periodic.at(potential.values).reach.values())
         self.box = box = Box(potential, atoms, max(0.1 * reach, 0.25 * min(self._spacing, 4.0)))
         rigid = box.topology.rigid_groups
         for molecule in box.terms.molecules:
@@ -124,7 +123,7 @@ class Dynamics:
         box.relist()
         system = box.system
         motion.listed_s3[:] = system.x_n3
-        motion.numbers[kernels.ENERGY] = evaluate(system, True, False)
+        motion.numbers[kernels.ENERGY] = box.energy(system)
         if not math.isfinite(self.energy):
             raise self._failure()
         reduce_gradient(self.bodies.frame, system.x_n3, system.gradient_n3, motion.gradient)
@@ -163,9 +162,11 @@ class Dynamics:
         numbers[[kernels.STEP, kernels.KEPT, kernels.CAP]] = timestep, kept, cap
         numbers[kernels.WILD] = 0.25 * min(self._spacing, 4.0)
         motion.kick[:] = np.sqrt((1 - kept**2) * units.kB * self.temperature_K / self.mass_k)
+        has_lattice_sum = bool(self.box.terms.sums.lattice_sums)
+        at_once = 1 if has_lattice_sum else 1 + _NOISE // len(self.mass_k)
         while steps > 0:
             poll()
-            shape = min(steps, 1 + _NOISE // len(self.mass_k)), len(self.mass_k)
+            shape = min(steps, at_once), len(self.mass_k)
             noise = self._rng.standard_normal(shape) if damping else np.zeros(shape)
             box, before = self.box, numbers[kernels.TAKEN]
             status = kernels.advance(box.system, box.grid, self.bodies.frame, motion, noise)
@@ -175,6 +176,19 @@ class Dynamics:
             if status == kernels.FULL:
                 self._refresh()
                 motion.velocity[:] -= timestep / 2 * motion.gradient / self.mass_k
+            elif has_lattice_sum:
+                self._add_long_range(timestep, want_virial=steps == 0)
+
+    def _add_long_range(self, timestep: float, want_virial: bool) -> None:
+        """Give the step that the kernel has just taken the forces that it could not compute."""
+        motion, system, evaluator = self.motion, self.box.system, self.box.evaluator
+        energy, gradient_n3 = evaluator.add_long_range(evaluator.field, system, want_virial, False)
+        assert gradient_n3 is not None
+        gradient = np.zeros_like(motion.gradient)
+        reduce_gradient(self.bodies.frame, system.x_n3, gradient_n3, gradient)
+        motion.gradient[:] += gradient
+        motion.velocity[:] -= timestep / 2 * gradient / self.mass_k
+        motion.numbers[kernels.ENERGY] += energy
 
     def _failure(self) -> UnstableError:
         box, when = self.box, f"after {self.motion.numbers[kernels.TAKEN]:.0f} steps"

@@ -11,8 +11,9 @@ from ase_pso.errors import InputError
 from ase_pso.models.naming import Species, elements, suffix
 from ase_pso.potential.model import Model
 from ase_pso.potential.parameters import Parameter
-from ase_pso.potential.terms import Cutoff, OneBody, Pair, Term
+from ase_pso.potential.terms import Cutoff, Ewald, OneBody, Pair, Term
 from ase_pso.potential.terms.cutoff import as_cutoff
+from ase_pso.potential.terms.ewald import ACCURACY, RADIUS
 from ase_pso.units import COULOMB
 
 # By falling electronegativity. Energies cannot tell the charges from their negatives; this can.
@@ -73,7 +74,7 @@ def fixed_charges(species: Species, *, cutoff: Cutoff | float = 10.0, **values: 
 
     Give the species as the compound's formula, such as "SiO2": the anion's charge is tied so that
     this is neutral. The self energy is included, so a crystal has nearly its Madelung energy. Add
-    the model to one with a repulsion.
+    the model to one with a repulsion. ``ewald`` is the exact sum.
     """
     symbols = elements(species)
     if len(symbols) < 2:
@@ -96,3 +97,21 @@ def fixed_charges(species: Species, *, cutoff: Cutoff | float = 10.0, **values: 
         Parameter("rc", required_radius(cutoff), unit="Å", fixed=True),
     ]
     return Model(terms, parameters, name="fixed-charges").with_parameters(**values)
+
+
+def ewald(
+    species: Species, *, cutoff: Cutoff | float = RADIUS, accuracy: float = ACCURACY, **values: Any
+) -> Model:
+    """Point charges q: an Ewald sum in a crystal or a slab, and plain Coulomb in a cluster.
+
+    Give the species as the compound's formula, such as "SiO2": the anion's charge is tied so that
+    this is neutral. Add the model to one with a repulsion. For ``accuracy`` and ``cutoff``, see
+    Ewald.
+    """
+    symbols = elements(species)
+    parameters = neutral_charges(species, "q")
+    if len(symbols) == 1:  # in a background, and only if the user gives it a charge
+        parameters = [Parameter(f"q_{symbols[0]}", 0, unit="e", fixed=True)]
+    radius = RADIUS if cutoff is None else required_radius(cutoff)
+    term = Ewald({symbol: f"q_{symbol}" for symbol in symbols}, accuracy, radius)
+    return Model([term], parameters, name="ewald").with_parameters(**values)

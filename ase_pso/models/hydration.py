@@ -1,6 +1,7 @@
 """Models of an ion with rigid water molecules.
 
-They follow Bhandari et al., J. Chem. Theory Comput. 14, 1321 (2018).
+``ion_water`` and ``ion_water_3site`` follow Bhandari et al., J. Chem. Theory Comput. 14,
+1321 (2018).
 """
 
 from typing import Any
@@ -10,10 +11,13 @@ from ase_pso.models.naming import Species, copies, elements, suffixed
 from ase_pso.potential.model import Model
 from ase_pso.potential.parameters import Parameter
 from ase_pso.potential.terms import Cutoff, Molecule, Pair, Term
-from ase_pso.units import KCAL_PER_MOL
+from ase_pso.units import COULOMB, KCAL_PER_MOL
 
 FORMULA = "A*exp(-B*r) + C/(r + c)**m + D/(r + d)**n"  # eq 7
 ANIONS = ("F", "Cl", "Br", "I", "At", "S", "Se", "Te")
+_USUAL_CHARGES = dict.fromkeys(("F", "Cl", "Br", "I", "At"), -1)
+_USUAL_CHARGES |= dict.fromkeys(("Li", "Na", "K", "Rb", "Cs", "Ag"), 1)
+_USUAL_CHARGES |= dict.fromkeys(("Be", "Mg", "Ca", "Sr", "Ba", "Zn", "Cd"), 2) | {"Al": 3}
 
 
 def _site_parameters(attractive: bool) -> list[Parameter]:
@@ -33,14 +37,18 @@ def _site_parameters(attractive: bool) -> list[Parameter]:
     ]
 
 
-def _ion_model(
-    name: str, sites: str, species: Species, charge: float | None, cutoff: Cutoff | float | None
-) -> Model:
+def _ion_of(name: str, species: Species) -> str:
     ions = [symbol for symbol in elements(species) if symbol not in ("H", "O")]
     if len(ions) != 1:
         listed = ", ".join(ions) or "none"
         raise InputError(f"{name} needs one element besides O and H for the ion; found {listed}")
-    ion = ions[0]
+    return ions[0]
+
+
+def _ion_model(
+    name: str, sites: str, species: Species, charge: float | None, cutoff: Cutoff | float | None
+) -> Model:
+    ion = _ion_of(name, species)
     is_anion = ion in ANIONS if charge is None else finite(charge, "the charge") < 0
     terms: list[Term] = [Molecule("O", "H", 2, {"G": "z"} if "G" in sites else {})]
     parameters = []
@@ -79,3 +87,52 @@ def ion_water_3site(
 ) -> Model:
     """An ion with rigid water, without the virtual site. The arguments are those of ion_water."""
     return _ion_model("ion-water-3site", "HO", species, charge, cutoff).with_parameters(**values)
+
+
+def ion_water_coulomb(
+    species: Species,
+    *,
+    charge: float | None = None,
+    cutoff: Cutoff | float | None = None,
+    **values: Any,
+) -> Model:
+    """An ion with rigid water, with the right tail: far away, the ion feels the water's dipole.
+
+    The water has the charge q on each H, and −2q on a virtual site G that lies z from O. Each of
+    the three sites repels the ion by A·exp(−B·r). H and O attract it by −C/(r² + s)² − D/(r² + s)³,
+    which stands for polarization and dispersion. ``charge`` is that of the ion; halides and the
+    common metal ions have their usual one. ``cutoff`` ends all terms but the charges. Add a water
+    model for the energy between waters.
+    """
+    ion = _ion_of("ion-water-coulomb", species)
+    if charge is None and ion not in _USUAL_CHARGES:
+        raise InputError(f"ion-water-coulomb needs the option charge, for {ion} has no usual one")
+    charge = _USUAL_CHARGES[ion] if charge is None else finite(charge, "the charge")
+    terms: list[Term] = [
+        Molecule("O", "H", 2, {"G": "z"}),
+        Pair(("H", ion), f"{COULOMB!r}*q_ion*q/r"),
+        Pair(("G", ion), f"-2*{COULOMB!r}*q_ion*q/r"),
+        Pair((ion, ion), f"{COULOMB!r}*q_ion**2/r"),
+    ]
+    parameters = [
+        Parameter("q_ion", charge, unit="e", fixed=True),
+        Parameter("q", unit="e", range=(0.3, 0.7), bounds=(0, 1.5)),
+        Parameter("z", unit="Å", range=(0, 0.35), bounds=(0, 0.45)),
+    ]
+    for site in "HOG":
+        own = [
+            Parameter("A", unit="eV", range=(0, 5000), bounds=(0, 1e5)),
+            Parameter("B", unit="1/Å", range=(2, 4.5), bounds=(1.5, 6)),
+        ]
+        formula = "A*exp(-B*r)"
+        if site != "G":
+            formula += " - C/(r**2 + s)**2 - D/(r**2 + s)**3"
+            own += [
+                Parameter("C", unit="eV·Å⁴", range=(0, 20), bounds=(0, None)),
+                Parameter("D", unit="eV·Å⁶", range=(0, 200), bounds=(0, None)),
+                Parameter("s", unit="Å²", range=(0.2, 4), bounds=(0.1, 10)),
+            ]
+        terms.append(Pair((site, ion), suffixed(formula, own, f"_{site}"), cutoff))
+        parameters += copies(own, f"_{site}")
+    model = Model(terms, parameters, name="ion-water-coulomb", offsets=False)
+    return model.with_parameters(**values)

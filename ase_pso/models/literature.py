@@ -103,7 +103,9 @@ SETS: dict[str, tuple[str, Callable[[], Model | Potential]]] = {
             **_LIKE_PAIRS
         ),
     ),
-    "tip4p": (f"{water.SOURCE}; for clusters", water.tip4p),
+    "tip4p": (water.SOURCE, water.tip4p),
+    "spce": ("Berendsen, Grigera and Straatsma, J. Phys. Chem. 91, 6269 (1987)", water.spce),
+    "spc-fw": ("Wu, Tepper and Voth, J. Chem. Phys. 124, 024503 (2006)", water.spc_fw),
 }
 
 

@@ -104,7 +104,7 @@ def validate(
     validation.add(dimer_results(tested, other, other_name or ""))
     radius = round(4 * max(kinds.values(), default=2.25), 1)
     boxed, *boxed_members = (_for_a_box(one, radius) for one in (tested, *members))
-    if kinds and np.inf in tested.terms.at(tested.values).reach.values():
+    if kinds and np.inf in tested.terms.periodic.at(tested.values).reach.values():
         text = f"The potential has no cutoff, so in crystals it was tapered off at {radius:g} Å."
         validation.find("note", text)
     described = []
@@ -173,6 +173,8 @@ def _z_runs(
 
 def _for_a_box(potential: Potential, radius: float) -> Potential:
     """Return the potential with a cutoff for the terms that have none."""
+    if potential.terms.periodic is not potential.terms:  # where its lattice sum sees to that
+        return potential
     terms = [
         replace(term, cutoff=radius) if getattr(term, "cutoff", radius) is None else term  # type: ignore[type-var]
         for term in potential.terms

@@ -107,7 +107,7 @@ def bond_angles(
     lists = [list(field.terms.angular_reach).index(labels) for labels in function.neighbors]
     for reference in references[:: 1 + len(references) // 200]:
         evaluator = Evaluator(field, reference.atoms, skin=0.0)
-        evaluator.evaluate(False, False)  # builds the full neighbour list
+        evaluate(evaluator.system, False, False)  # builds the full neighbour list
         assert evaluator.system.angular is not None
         neighbors = evaluator.system.angular.neighbors
         for n in range(0, len(reference.atoms), 1 + len(reference.atoms) // 20):

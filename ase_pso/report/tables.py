@@ -1,5 +1,6 @@
 """Plain-text tables."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from ase_pso.potential.model import Model
 from ase_pso.potential.parameters import Parameter
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms.collection import Terms, group_of
+from ase_pso.potential.terms.ewald import coulomb_factor
 from ase_pso.potential.terms.function import BONDED
 from ase_pso.units import ENERGY_UNITS
 
@@ -156,12 +158,17 @@ def ranking_table(results: Sequence[Mapping[str, Any]]) -> str:
 
 def cutoff_text(terms: Terms) -> str:
     """Describe how far each pair of species interacts."""
+    reach: dict[tuple[str, str], float] = {}
+    for function in (f for f in terms.functions if not coulomb_factor(f)):
+        for group in map(group_of, function.neighbors):
+            radius = function.cutoff.reach if function.cutoff else math.inf
+            reach[group] = max(radius, reach.get(group, 0.0))
     cutoffs = (
         function.cutoff
         for function in terms.functions
         if function.neighbors and BONDED not in function.labels[1]
-        if not function.cutoff
-        or function.cutoff.reach >= terms.reach[group_of(function.neighbors[0])]
+        if not coulomb_factor(function)
+        if not function.cutoff or function.cutoff.reach >= reach[group_of(function.neighbors[0])]
     )
     texts = [str(cutoff or "no cutoff") for cutoff in cutoffs]
     if terms.many_body is not None:
@@ -171,6 +178,8 @@ def cutoff_text(terms: Terms) -> str:
         return f"pairs to {basis.pair_cutoff:.3g} Å, angles to {basis.angular_cutoff:.3g} Å"
     if terms.charges is not None and terms.charges.cutoff is not None:
         texts.append(f"charges tapered to {terms.charges.cutoff:g} Å")
+    if terms.periodic is not terms:
+        texts.append("charges without a cutoff")
     return "; ".join(dict.fromkeys(texts))
 
 

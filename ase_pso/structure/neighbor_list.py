@@ -120,6 +120,7 @@ class NeighborList:
 
     def __init__(self, terms: Terms, topology: "Topology", skin: float = 0.0) -> None:
         self.topology, x_n3, cell = topology, topology.positions, topology.cell
+        terms = terms.periodic if cell.any() else terms
         radii = {
             group: reach + skin + sum(terms.hosts[s].radius for s in group if s in terms.hosts)
             for group, reach in terms.reach.items()

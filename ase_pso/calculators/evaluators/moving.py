@@ -46,6 +46,8 @@ def suits_a_grid(field: ForceField, atoms: Atoms, skin: float) -> bool:
     radius = listing_radius(field.terms, skin)
     if len(atoms) <= FEW_ATOMS or not 0 < skin < radius < np.inf:
         return False
+    if field.lattice is not None and not atoms.pbc.all():  # the grid could wrap a slab in two
+        return False
     box = box_around(atoms, radius)
     is_dense = abs(np.linalg.det(box)) < len(atoms) * (2 * radius) ** 3
     return bool(is_dense and holds_molecules(field.terms, box))
@@ -126,7 +128,7 @@ class CellListEvaluator(Evaluator):
     def _evaluate(self) -> Callable[[System, bool, bool], float]:
         return direct(evaluate, self.system, True, True)
 
-    def evaluate(self, want_virial: bool, want_energies: bool) -> float:
+    def _short_range(self, want_virial: bool, want_energies: bool) -> float:
         return self._evaluate(self.system, want_virial, want_energies)
 
     def follow(self, atoms: Atoms) -> bool:

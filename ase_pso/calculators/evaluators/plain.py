@@ -8,6 +8,7 @@ from ase import Atoms
 
 from ase_pso.arrays import Floats, Ints
 from ase_pso.calculators.angular_plan import workspace_for
+from ase_pso.calculators.ewald.long_range import LongRange
 from ase_pso.calculators.expansions import with_own_workspace
 from ase_pso.calculators.force_field import ForceField, table
 from ase_pso.kernels.forces.angular import Angular, FullNeighborList
@@ -49,6 +50,7 @@ class Evaluator:
         self.topology = topology = Topology.of(field.terms, atoms)
         neighbors = NeighborList(field.terms, topology, skin)
         self._pbc, self._labels = atoms.pbc.copy(), given_topology(field.terms, atoms)
+        self._cell, self._long_ranges = topology.cell, dict[ForceField, LongRange]()
         self._radius = listing_radius(field.terms, skin)
 
         site_rows: list[list[int]] = []
@@ -128,7 +130,31 @@ class Evaluator:
 
     def evaluate(self, want_virial: bool, want_energies: bool) -> float:
         """Return the energy, and leave the rest in ``system``."""
+        wanted = want_virial, want_energies
+        return self._short_range(*wanted) + self.add_long_range(self.field, self.system, *wanted)[0]
+
+    def evaluate_under(self, field: ForceField, system: System) -> float:
+        """Return the energy of a system from ``system_of``, and leave its virial in it."""
+        return evaluate(system, True, False) + self.add_long_range(field, system, True, False)[0]
+
+    def _short_range(self, want_virial: bool, want_energies: bool) -> float:
         return evaluate(self.system, want_virial, want_energies)
+
+    def long_range(self, field: ForceField) -> LongRange | None:
+        if field.lattice is None:
+            is_ready = field.terms.periodic is field.terms or not self._pbc.any()
+            assert is_ready, "in a periodic cell, the charges must have become a lattice sum"
+        elif field not in self._long_ranges:
+            self._long_ranges[field] = LongRange(*field.lattice, self.topology, self.sites)
+        return self._long_ranges.get(field)
+
+    def add_long_range(
+        self, field: ForceField, system: System, want_virial: bool, want_energies: bool
+    ) -> tuple[float, Floats | None]:
+        """Complete the force kernel's lattice sum. Return the added energy and gradient."""
+        if (long_range := self.long_range(field)) is None:
+            return 0.0, None
+        return long_range.add_to(system, self._cell, want_virial, want_energies)
 
     def follow(self, atoms: Atoms) -> bool:
         """Move to the positions and cell of ``atoms``; return False if a new list is needed."""
@@ -145,6 +171,8 @@ class Evaluator:
     def _move(self, atoms: Atoms) -> bool:
         """Take on the positions and the cell, and say whether the lists still serve."""
         listed, skin = self._listed, self.skin
+        if self.field.lattice is not None:
+            self._cell = periodic_cell(atoms)
         if (atoms.cell.array != listed.cell)[self._pbc].any():
             # Compare with the old structure carried along by the strain, which takes its own share
             # of the skin: it shortens no distance by more than its least singular value.

@@ -109,7 +109,7 @@ class ThreadedEvaluator(CellListEvaluator):
             grid.bin_s4[:] = self.grid.bin_s4
         return self._together(LISTS) == 0
 
-    def evaluate(self, want_virial: bool, want_energies: bool) -> float:
+    def _short_range(self, want_virial: bool, want_energies: bool) -> float:
         return self._together(VIRIAL * want_virial + ENERGIES * want_energies)
 
     def has_the_atoms(self, atoms: Atoms) -> bool:

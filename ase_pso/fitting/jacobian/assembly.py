@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations_with_replacement
+from operator import attrgetter
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ase_pso.calculators.angular_plan import Compiled, plan_for, workspace_for
 from ase_pso.errors import located
 from ase_pso.fitting.jacobian.bound import Adder, BoundFormula
 from ase_pso.fitting.jacobian.dataset import Block
-from ase_pso.fitting.jacobian.fixed import charge_products
+from ase_pso.fitting.jacobian.fixed import Results, charge_products
 from ase_pso.fitting.jacobian.linearity import UNITY, in_variables
 from ase_pso.fitting.jacobian.products import product_adder
 from ase_pso.fitting.space import Space
@@ -26,6 +27,7 @@ from ase_pso.potential.terms import (
     Term,
 )
 from ase_pso.potential.terms.collection import Terms, group_of
+from ase_pso.potential.terms.ewald import LatticeSum
 from ase_pso.potential.terms.expansion import AngularDensity
 from ase_pso.potential.terms.function import Function
 from ase_pso.potential.terms.multipoles import radial_factor
@@ -91,7 +93,11 @@ class Jacobian(Sums):
             self.adders.append(self._pair(factor._replace(formula=formula, is_energy=True)))
 
     def charges(self, term: ChargeEquilibration) -> None:
-        self.adders.append(self._charges())
+        self.adders.append(self._multiples(charge_products(self.terms), attrgetter("charges")))
+
+    def lattice_sum(self, term: LatticeSum) -> None:
+        factors = [Function("charges", c, (), (), is_energy=True) for c in term.factors.values()]
+        self.adders.append(self._multiples(factors, attrgetter("lattice")))
 
     def penalties(self, values_bv: Floats) -> Floats:
         """Return the columns of the penalties, as the rows of a target that is zero."""
@@ -146,11 +152,12 @@ class Jacobian(Sums):
 
         return add
 
-    def _charges(self) -> Adder:
-        forms = [self._bind(function) for function in charge_products(self.terms)]
+    def _multiples(self, factors: list[Function], known: Callable[[Block], list[Results]]) -> Adder:
+        """Add results that each block has ready, times formulas of the parameters."""
+        forms = list(map(self._bind, factors))
 
         def add(block: Block, values_bv: Floats, out: Columns) -> None:
-            for form, results in zip(forms, block.charges, strict=True):
+            for form, results in zip(forms, known(block), strict=True):
                 z_bc = self._constant(form, values_bv)[:, form.columns]
                 for total, response in zip(out, results, strict=False):
                     if total.shape[2]:

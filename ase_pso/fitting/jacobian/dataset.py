@@ -12,6 +12,7 @@ from ase.data import atomic_numbers
 from ase_pso.arrays import Floats, Ints
 from ase_pso.fitting.frame_sets import Part
 from ase_pso.fitting.jacobian.fixed import ChargeResponse, Results
+from ase_pso.fitting.jacobian.lattice import LatticeSums
 from ase_pso.fitting.jacobian.shards import frame_size, listed, own_frames
 from ase_pso.fitting.losses import SQUARED, Rows
 from ase_pso.kernels.forces.angular import FullNeighborList
@@ -37,6 +38,7 @@ class Dataset:
             offsets are then small, and total energies of any size lose no precision.
         plain: Let squares stand in for the other losses.
         shards: The ranks that divide the frames among them.
+        lattice: The lattice sums, if the model has charges and the data are periodic.
 
     Attributes:
         blocks: Those of this rank. All else is about the whole data.
@@ -53,8 +55,9 @@ class Dataset:
         baseline: Mapping[str, float],
         plain: bool = False,
         shards: Ranks = ALONE,
+        lattice: LatticeSums | None = None,
     ) -> None:
-        terms = model.terms
+        terms = lattice.terms if lattice else model.terms
         response = ChargeResponse(terms, model.parameters) if terms.charges else None
         self.blocks: list[Block] = []
         self.count, self.shards = 0, shards
@@ -89,8 +92,9 @@ class Dataset:
                 if size >= PAIRS_PER_BLOCK or done == len(indices):
                     self.blocks.append(Block(terms, pending + last, part, totals, baseline, plain))
                     self.blocks[-1].index_f = np.array(indices[done - len(pending) : done])
-                    if response is not None:
-                        self.blocks[-1].charges = response([frame for frame, _ in pending + last])
+                    frames = [frame for frame, _ in pending + last]
+                    self.blocks[-1].charges = response(frames) if response else []
+                    self.blocks[-1].lattice = lattice(frames) if lattice else []
                     pending, size = [], 0
         self.work = sum(shards.gathered(sum(block.work for block in self.blocks)))
         self.shortest: dict[Group, float] = {}
@@ -154,6 +158,7 @@ class Block:
         full_list: The full neighbour list of the angular terms, if there are any.
         index_f: Of each frame in the whole data, but for a last one that others are relative to.
         charges: What multiplies each of the ``charge_products``.
+        lattice: What multiplies each factor of the lattice sum.
         fixed: What the terms without free parameters give, once a Problem has computed it.
     """
 
@@ -173,6 +178,7 @@ class Block:
         self.frames = len(frames)
         self.index_f = np.zeros(0, dtype=int)
         self.charges: list[Results] = []
+        self.lattice: list[Results] = []
         self.meshes: dict[Group, Mesh] = {}
         self.fixed: Results | None = None
         self.numbers = np.concatenate([topology.numbers for topology in self._topologies])

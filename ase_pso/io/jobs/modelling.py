@@ -111,7 +111,7 @@ def _catalogued(job: Job, text: str, frames: Sequence[Atoms], cutoff: Cutoff | N
     options = options | ({"cutoff": cutoff} if "cutoff" in job.content else {})
     with job.at("species" if "species" in job.content else "model"):
         species = job.get("species") or _composition(
-            frames, charged=bool({"fixed-charges", "vashishta"} & set(names))
+            frames, charged=bool({"ewald", "fixed-charges", "vashishta"} & set(names))
         )
         components = [
             builder(n)(species, **{k: v for k, v in options.items() if k in known[n]})

@@ -7,6 +7,7 @@ from ase_pso.potential.terms.bonded import Angle, Bond
 from ase_pso.potential.terms.charges import ChargeEquilibration
 from ase_pso.potential.terms.cutoff import Cutoff
 from ase_pso.potential.terms.embedding import Embedding
+from ase_pso.potential.terms.ewald import Ewald
 from ase_pso.potential.terms.many_body import ManyBody
 from ase_pso.potential.terms.molecule import AtomType, Molecule
 from ase_pso.potential.terms.multipoles import Multipole
@@ -23,6 +24,7 @@ __all__ = [
     "ChargeEquilibration",
     "Cutoff",
     "Embedding",
+    "Ewald",
     "ManyBody",
     "Molecule",
     "Multipole",

@@ -7,6 +7,7 @@ from itertools import count
 from ase_pso.errors import InputError
 from ase_pso.potential.parameters import Parameters, margin
 from ase_pso.potential.terms.collection import Terms, group_of
+from ase_pso.potential.terms.ewald import Ewald
 from ase_pso.potential.terms.term import SumList, Term, rewritten
 
 
@@ -28,6 +29,9 @@ def added(
     names, sites = _fresh(second[1], first[1]), _fresh(second[0].hosts, first[0].hosts)
     terms: list[Term] = list(first[0])
     for term in (term.renamed(names, sites) for term in second[0]):
+        if isinstance(term, Ewald) and first[0].ewald is not None:
+            terms[terms.index(first[0].ewald)] = first[0].ewald.joined(term)
+            continue
         declared = SumList([term]).molecules
         twins = [m for m in first[0].molecules if declared and m.formula == declared[0].formula]
         if not twins:

@@ -7,14 +7,17 @@ from itertools import combinations
 from typing import Any
 
 from ase_pso.errors import InputError, unknown
+from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.parameters import Parameters
-from ase_pso.potential.terms import ChargeEquilibration, ManyBody, Molecule
+from ase_pso.potential.terms import ChargeEquilibration, Ewald, ManyBody, Molecule
 from ase_pso.potential.terms.cutoff import Cutoff
+from ase_pso.potential.terms.ewald import LIQUID_ACCURACY, RADIUS, LatticeSum, coulomb_factor
 from ase_pso.potential.terms.function import BONDED, Function
 from ase_pso.potential.terms.many_body import BASIS_TITLE, FORM
 from ase_pso.potential.terms.term import KINDS, SumList, Term, check_elements
 
 Group = tuple[str, str]
+_NEGLIGIBLE = 0.005  # eV
 
 
 def group_of(labels: tuple[str, ...]) -> Group:
@@ -49,6 +52,7 @@ class Terms:
         reach: For each group of pairs that a term needs, the largest cutoff (inf for none).
         angular_reach: The same for each centre and neighbour that an angular term needs.
         charges: The charge equilibration, if there is one.
+        ewald: The fixed charges, if there are any.
         many_body: The term of the many-body model, if there is one.
     """
 
@@ -78,6 +82,7 @@ class Terms:
         for group, radius in (entry for term in self for entry in term.groups().items()):
             self.reach[group] = max(radius, self.reach.get(group, 0.0))
         self.charges, self.many_body = self._charges(), self._many_body()
+        self.ewald = self._ewald()
         if not self.reach:
             raise InputError("a potential needs at least one term between atoms")
 
@@ -146,6 +151,69 @@ class Terms:
             return term
         return None
 
+    def _ewald(self) -> Ewald | None:
+        if len(self.sums.ewald_terms) > 1:
+            raise InputError("all charges interact, so they must be in one ewald term")
+        for term in self.sums.ewald_terms:
+            if self.charges is not None:
+                raise InputError("ewald and a charge equilibration would not act on each other")
+            others = {s for t in self._coulomb_terms if t is not term for s in t.labels()}
+            if others and others.isdisjoint(term.charges):
+                raise InputError(
+                    f"the charges of ewald would not act on those of {', '.join(sorted(others))}, "
+                    "which are written as pair terms; put them all into the ewald term"
+                )
+            return term
+        return None
+
+    @cached_property
+    def _coulomb_terms(self) -> list[Term]:
+        """Those that are Coulomb's law and no more: ewald, and pairs c/r without a cutoff."""
+        if not any(map(coulomb_factor, self.sums.of_pairs)):
+            return []
+        functions = ((term, term.functions()) for term in self)
+        return [term for term, own in functions if own and all(map(coulomb_factor, own))]
+
+    @cached_property
+    def periodic(self) -> "Terms":
+        """The terms as they act in a periodic cell.
+
+        Those that are Coulomb's law become one lattice sum. Any other without a cutoff then ends
+        where the sum in real space does.
+        """
+        if not self._coulomb_terms:
+            return self
+        factors: dict[tuple[str, ...], Formula] = {}
+        for function in SumList(self._coulomb_terms).functions:
+            group, factor = group_of(function.labels), coulomb_factor(function)
+            assert factor is not None
+            if group in factors:
+                factor = Formula("a + b").substitute({"a": factors[group], "b": factor})
+            factors[group] = factor
+        ewald = self.ewald
+        accuracy, radius = (ewald.accuracy, ewald.cutoff) if ewald else (LIQUID_ACCURACY, RADIUS)
+
+        def ended(term: Term) -> Term:
+            end = Cutoff(radius, "shift" if term.kind == "pair" else "taper")
+            return term.with_cutoff(lambda _, cutoff: cutoff or end)
+
+        others = [ended(term) for term in self if term not in self._coulomb_terms]
+        return Terms([*others, LatticeSum(factors, accuracy, radius)])
+
+    def in_a_cell(self, values: Mapping[str, float]) -> "Terms":
+        """Return ``periodic``, unless that would cut off a term which is still large."""
+        for lattice in self.periodic.sums.lattice_sums:
+            for function in self.sums.of_pairs:
+                if function.cutoff or coulomb_factor(function) or BONDED in function.labels[1]:
+                    continue
+                known = {**values, **function.constants, "table": function.table}
+                if abs(size := function.formula(known | {"r": lattice.cutoff})) > _NEGLIGIBLE:
+                    raise InputError(
+                        f"the {function.title} has no cutoff and is still {size:.2g} eV at "
+                        f"{lattice.cutoff:g} Å, so this potential is for clusters only"
+                    )
+        return self.periodic
+
     def _many_body(self) -> ManyBody | None:
         terms = self.sums.many_body_terms
         if len(terms) > 1:
@@ -203,8 +271,13 @@ class Terms:
         return (molecule.ends[0], BONDED + molecule.ends[1]) in self.reach
 
     def with_cutoffs(self, change: Callable[[Term, Cutoff | None], Cutoff | None]) -> "Terms":
-        """Return the terms, with ``change`` applied to each that can have a cutoff."""
-        return Terms(term.with_cutoff(change) for term in self)
+        """Return the terms, with ``change`` applied to each that can have a cutoff.
+
+        The charges of a molecule keep none. They nearly cancel, and to cut them off one by one
+        would leave false wells.
+        """
+        kept = self._coulomb_terms if self.molecules else []
+        return Terms(term if term in kept else term.with_cutoff(change) for term in self)
 
     def at(self, values: Mapping[str, float]) -> "Terms":
         """Return the terms with numbers for their cutoffs."""

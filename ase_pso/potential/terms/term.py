@@ -18,6 +18,7 @@ from ase_pso.potential.terms.function import BONDED, Function
 
 if TYPE_CHECKING:
     from ase_pso.potential.terms.charges import ChargeEquilibration
+    from ase_pso.potential.terms.ewald import Ewald, LatticeSum
     from ase_pso.potential.terms.many_body import ManyBody
     from ase_pso.potential.terms.molecule import AtomType, Molecule
 
@@ -84,6 +85,15 @@ class Sums:
         """Add the energy of charges that minimise it."""
         self.refuse()
 
+    def point_charges(self, term: Ewald) -> None:
+        """Add Coulomb's law between fixed charges, as it holds in a cluster."""
+        for function in term.pair_functions():
+            self.pairs(function)
+
+    def lattice_sum(self, term: LatticeSum) -> None:
+        """Add Σ c/r over the pairs and all their periodic images."""
+        self.refuse()
+
     def molecule(self, term: Molecule) -> None:
         """Take note of a kind of molecule, which has no energy."""
 
@@ -106,6 +116,8 @@ class SumList(Sums):
         self.expansions: list[Expansion] = []
         self.many_body_terms: list[ManyBody] = []
         self.equilibrations: list[ChargeEquilibration] = []
+        self.ewald_terms: list[Ewald] = []
+        self.lattice_sums: list[LatticeSum] = []
         self.molecules: list[Molecule] = []
         self.atom_types: list[AtomType] = []
         self.functions: list[Function] = []
@@ -150,6 +162,14 @@ class SumList(Sums):
     def charges(self, term: ChargeEquilibration) -> None:
         self.equilibrations.append(term)
         self.functions += term.functions()
+
+    def point_charges(self, term: Ewald) -> None:
+        self.ewald_terms.append(term)
+        super().point_charges(term)
+
+    def lattice_sum(self, term: LatticeSum) -> None:
+        self.lattice_sums.append(term)
+        self.functions += term.pair_functions()
 
     def molecule(self, term: Molecule) -> None:
         self.molecules.append(term)

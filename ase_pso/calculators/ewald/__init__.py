@@ -1,0 +1,1 @@
+"""The long-range part of a lattice sum."""
