@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Mapping
 from contextlib import suppress
 
-from ase.units import Bohr, GPa, Hartree, Rydberg, invcm, kB, kcal, kJ, mol
+from ase.units import Bohr, Debye, GPa, Hartree, Rydberg, invcm, kB, kcal, kJ, mol
 
 from ase_pso.errors import InputError, unknown
 
@@ -21,7 +21,11 @@ ENERGY_UNITS |= {"mHa": Hartree / 1000, "cm⁻¹": invcm, "K": kB}
 LENGTH_UNITS: dict[str, float] = {"Å": 1.0, "bohr": Bohr, "nm": 10.0, "pm": 0.01}
 STRESS_UNITS: dict[str, float] = {"GPa": GPa, "MPa": GPa / 1e3, "Pa": GPa / 1e9}
 STRESS_UNITS |= {"kbar": GPa / 10, "bar": GPa / 1e4, "atm": GPa * 1.01325e-4}
+DIPOLE_UNITS: dict[str, float] = {"e·Å": 1.0, "D": Debye, "e·bohr": Bohr}
 _SPELLINGS = {
+    "e·Å": "ea eang eangstrom e*a e*å e*ang e*angstrom",
+    "D": "debye",
+    "e·bohr": "au ea0 e*bohr e*a0",
     "eV": "electronvolt",
     "kbar": "kb kilobar",
     "bar": "bars",

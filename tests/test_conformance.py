@@ -14,6 +14,7 @@ from ase_pso import (
     BondOrder,
     ChargeEquilibration,
     Embedding,
+    Ewald,
     InputError,
     Model,
     Molecule,
@@ -34,7 +35,10 @@ from ase_pso.hopping.preparation import prepare
 from ase_pso.md.dynamics import Dynamics
 from ase_pso.potential.terms.term import KINDS, Term
 
-pytestmark = pytest.mark.filterwarnings("ignore::ase_pso.FitWarning")  # of so few data
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::ase_pso.FitWarning",  # of so few data
+    "ignore:the cell has a net charge",
+)
 
 WATER = Molecule("O", "H", 2)
 # For each kind, its terms and the values of their parameters.
@@ -89,6 +93,10 @@ CASES = {
         [Angle(("O", "H"), "w*((cos_theta + 0.25)**2 + 5*(r1 - 1)**2)")],
         {"w": 2.0},
     ),
+    "ewald": (
+        [Ewald({"H": "e", "O": "-2*e", "Ar": "e/9"}, 1e-10, 4.5)],
+        {"e": 0.2},
+    ),
     "one-body": ([OneBody("Ar", "u")], {"u": -0.7}),
     "charge-equilibration": (
         [ChargeEquilibration({"O": "chi", "H": 0}, {"O": 3.1, "H": 1.7}, 4.5)],
@@ -103,6 +111,7 @@ CORE = [
 PAIRS = [
     pytest.param({a, b}, id=f"{a}+{b}", marks=[pytest.mark.slow] * (a != b))
     for a, b in combinations_with_replacement(CASES, 2)
+    if {a, b} != {"ewald", "charge-equilibration"}  # which is refused
 ]
 
 
@@ -159,7 +168,7 @@ def test_the_conformance_of_many_body(others):
 def check(model, atoms, kinds):
     rng = np.random.default_rng(0)
     energy, calculator = Reference(model), model.calculator()
-    # The charges of the calculator are converged only so far, and its Hessian is numerical.
+    # The charges of the calculator are converged only so far.
     has_charges = "charge-equilibration" in kinds
     near = {"abs": 2e-4} if has_charges else {"abs": 1e-6}
     step_n3 = rng.normal(size=atoms.positions.shape)
@@ -198,12 +207,10 @@ def check(model, atoms, kinds):
 
     assert minimum.energy == pytest.approx(along(0), **near) and minimum.energy < energy(cluster)
     assert slope(along, 1e-3) == pytest.approx(minimum.gradient @ step.ravel(), abs=1e-3)
-    h = 0.02 if has_charges else 1e-3
+    h = 5e-3 if has_charges else 1e-3
     curvature = (along(h) + along(-h) - 2 * along(0)) / h**2
     hessian = landscape.hessian(minimum.x_n3, 1.0)
-    assert step.ravel() @ hessian @ step.ravel() == pytest.approx(
-        curvature, 0.05 if has_charges else 1e-3
-    )
+    assert step.ravel() @ hessian @ step.ravel() == pytest.approx(curvature, 1e-3)
 
     # The sampler, which leaves out the energies of single atoms.
     dynamics = Dynamics(energy.potential, atoms.repeat((2, 1, 1)), 50, rng, timestep=0.2)

@@ -83,6 +83,12 @@ class PotentialCalculator(BaseCalculator):
         alone = [(f.labels[0], f.formula({**values, **f.constants})) for f in terms.sums.of_atoms]
         for symbol, energy in (*offsets.items(), *alone):
             self.energy_by_number[atomic_numbers[symbol]] += energy
+        # The damped sum of charges gives each ion a self energy, which is part of the Madelung
+        # energy of a crystal. An ion that is really free has none.
+        self._self_energy_by_number = np.zeros(len(atomic_numbers))
+        for function, (symbol, energy) in zip(terms.sums.of_atoms, alone, strict=True):
+            if "erfc(" in str(function.formula):
+                self._self_energy_by_number[atomic_numbers[symbol]] += energy
         if terms.charges is not None or terms.ewald is not None:
             self.implemented_properties = (*self.implemented_properties, "charges", "dipole")
         self._grader = None
@@ -269,3 +275,9 @@ class PotentialCalculator(BaseCalculator):
     def _charges(self) -> Floats:
         assert self._evaluator is not None and self._evaluator.system.charges is not None
         return self._evaluator.system.charges.q_n
+
+
+def self_energy(calculator: Any, atoms: Atoms) -> float:
+    """Return what a damped sum of charges gives these ions on their own, where zero is right."""
+    is_ours = isinstance(calculator, PotentialCalculator)
+    return float(calculator._self_energy_by_number[atoms.numbers].sum()) if is_ours else 0.0

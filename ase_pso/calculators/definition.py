@@ -183,12 +183,14 @@ class Definition(Sums):
 
     def charges(self, term: ChargeEquilibration) -> None:
         """Minimise χ·q + ½ q·J·q, with one Lagrange multiplier for each neutral molecule."""
+        if term.lattice is not None:
+            self.refuse()
         owner_n, x_n3, symbol_n = self._topology.owners, self._topology.positions, self._symbol_n
         charged = np.flatnonzero(np.isin(symbol_n, list(term.exponents)))
         J = np.zeros((len(x_n3), len(x_n3)))
         for i, symbol in product(charged.tolist(), term.exponents):
             pair = symbol_n[i], symbol
-            j_p, vector_p3 = self._around(i, *pair, term.cutoff or np.inf)
+            j_p, vector_p3 = self._around(i, *pair, term.taper or np.inf)
             inside = np.flatnonzero((owner_n == owner_n[i]) & (symbol_n == symbol))
             for j, vectors, within in (
                 (j_p, vector_p3, False),

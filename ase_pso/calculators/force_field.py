@@ -118,6 +118,8 @@ class ForceField(Sums):
     def charges(self, term: ChargeEquilibration) -> None:
         self.equilibration = ChargeField(self.terms, term, self._values, self._bind)
         self.acts_g[list(map(self.groups.index, term.groups()))] = True
+        if term.lattice is not None:
+            self.lattice = term.lattice, dict.fromkeys(term.lattice.factors, 1.0)
 
     def lattice_sum(self, term: LatticeSum) -> None:
         """Add the sum in real space. The evaluator adds the rest."""

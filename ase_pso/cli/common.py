@@ -66,4 +66,9 @@ def with_cutoff(potential: Potential, radius: float | None) -> Potential:
     if radius is None:
         return potential
     model = Model.from_potential(potential).with_cutoff(positive(radius, "--cutoff"))
-    return Potential(potential.name, model.terms, model.parameters, potential.offsets)
+    from ase_pso.properties.false_wells import refuse_false_wells  # which few commands need
+
+    potential = Potential(potential.name, model.terms, model.parameters, potential.offsets)
+    with located("--cutoff"):
+        refuse_false_wells(potential)
+    return potential

@@ -26,39 +26,30 @@ def run(options: Namespace) -> None:
     paths = [DATA / f"iodide_water_{name}.xyz" for name in ("scans", "random", "test")]
     scans, random, tests = map(read_references, paths)
     seed = 1 if options.seed is None else options.seed
-    model = models.ion_water("I")
-    first = ParticleSwarm(Objective(model, scans, threads=options.threads), rng=seed, logfile=None)
     data = [{"files": list(map(str, paths[:2]))}, {"files": str(paths[2]), "test": True}]
-    job = Job({"model": "ion-water", "data": data, "optimizer": {"seed": seed}})
+    job = Job({"model": "ion-water-coulomb", "data": data, "optimizer": {"seed": seed}})
     folder = output_folder(options.out)
     print(
         "I⁻(H₂O) interaction energies from DFT (B97-1/def2-TZVPD), fitted with no starting guess.\n"
         f"The test set is {len(tests)} random orientations that no fit sees.\n"
     )
 
-    print(f"1. Fit eight scans alone ({len(scans)} frames), as Bhandari et al. (2018) did.")
+    print(f"1. Fit eight scans ({len(scans)} frames) and {len(random)} random orientations.")
+    potential = fit_and_report(Setup(job, options.threads), options.out).potential
+    objective = Objective(models.ion_water("I"), scans + random, threads=options.threads)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # this fit is only a yardstick
-        search(first)
-    on_scans, between = (
-        evaluate(first.potential, frames)["total_energy_rmse"] / KCAL_PER_MOL
-        for frames in (scans, tests)
+        search(papers := ParticleSwarm(objective, rng=seed, logfile=None))
+    ours, theirs = (
+        evaluate(one, tests)["total_energy_rmse"] / KCAL_PER_MOL
+        for one in (potential, papers.potential)
     )
-    verdict = "is wrong" if between > 1.5 * on_scans else "holds"
     print(
-        f"RMSE {on_scans:.2f} kcal/mol on the scans and {between:.2f} on the test set: "
-        f"the fit {verdict} between the scans.\n"
+        f"\nTest RMSE: {ours:.2f} kcal/mol, and {theirs:.2f} with the form of Bhandari et al. "
+        "(2018), which has no charge–dipole tail.\n"
     )
 
-    print(f"2. Add {len(random)} other random orientations to the training data.")
-    potential = fit_and_report(Setup(job, options.threads), options.out).potential
-    final = evaluate(potential, tests)["total_energy_rmse"] / KCAL_PER_MOL
-    print(
-        f"\nTest RMSE: {between:.2f} kcal/mol from the scans alone, {final:.2f} with the random "
-        "orientations.\n"
-    )
-
-    print("3. Search I⁻(H₂O)₄ with this fit, and TIP4P between the rigid waters.")
+    print("2. Search I⁻(H₂O)₄ with this fit, and TIP4P between the rigid waters.")
     atoms = random_cluster("I(H2O)4", (potential + models.tip4p()).calculator(), seed)
     hopping = FreeEnergyBasinHopping(atoms, 100, rng=seed, logfile=None)
     search_and_report(hopping, 1000, folder, "I(H2O)4")

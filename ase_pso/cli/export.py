@@ -27,7 +27,7 @@ def run(options: Namespace) -> None:
     write_files({folder / name: text for name, text in files.items()})
     if options.to == "lammps":
         print(files[FRAGMENT])
-    elif others := sorted({term.kind for term in potential.terms} - {"pair", "embedding"}):
+    elif others := sorted({term.kind for term in potential.terms} - {"pair", "embedding", "ewald"}):
         kinds = ["the angular part of many-body" if k == "many-body" else k for k in others]
         print(f"The tables lack the terms of these kinds: {', '.join(kinds)}.")
     print(f"Wrote {', '.join(str(folder / name) for name in files)}")

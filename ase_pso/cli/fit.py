@@ -19,6 +19,7 @@ from ase_pso.io.jobs.setting_up import Setup
 from ase_pso.io.text import counted
 from ase_pso.models.literature import SETS
 from ase_pso.potential.potential import Potential
+from ase_pso.properties.false_wells import refuse_false_wells
 from ase_pso.references import survey
 from ase_pso.references.comparison import Comparison, relative_force_errors
 from ase_pso.references.consistency import complaints
@@ -112,6 +113,7 @@ def fit_and_report(
         search(optimizer)
         ending = f"{time.perf_counter() - started:.1f} s; {optimizer.verdict}"
         fitted = optimizer.potential
+        refuse_false_wells(fitted)
         ranks.from_leader(partial(_store, setup, fitted, folder))  # in case of a kill from here on
         if setup.members:
             fitted = optimizer.bootstrap(setup.members)

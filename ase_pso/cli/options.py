@@ -94,7 +94,11 @@ def add_data(command: ArgumentParser) -> None:
     add("--select", type=int, metavar="N", help="use the N frames of widest spread in energy")
 
     add = command.add_argument_group("loss").add_argument
-    add("--targets", metavar="LIST", help="of energy,forces,stress (default: the first two)")
+    add(
+        "--targets",
+        metavar="LIST",
+        help="of energy,forces,stress,dipole (default: all but stress, where the data have them)",
+    )
     add("--loss", metavar="KIND", help="squared (default), absolute, huber, relative or rrms")
     add("--boltzmann", type=float, metavar="K", help="weigh frames by their energy per atom")
     add(
@@ -102,7 +106,8 @@ def add_data(command: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="TARGET=ERROR",
-        help="the RMSE that adds 1 (default: energy=0.01 eV/atom, forces=0.1 eV/Å, stress=1 GPa)",
+        help="the RMSE that adds 1 (default: energy=0.01 eV/atom, forces=0.1 eV/Å, stress=1 GPa, "
+        "dipole=0.02 e·Å)",
     )
     add("--no-offsets", action="store_true", help="fit no energy offset for each element")
 

@@ -12,11 +12,12 @@ from ase_pso.errors import InputError, finite, located, positive, unknown, whole
 from ase_pso.fitting.losses import LOSSES, Loss, Rows, Target
 from ase_pso.io.text import counted
 from ase_pso.references.divided import in_full
-from ase_pso.references.frames import TARGETS, Reference, as_references, is_isolated
+from ase_pso.references.frames import TARGETS, Reference, as_references, dipole_of, is_isolated
 from ase_pso.references.selection import excess_energies
 
 SCALES = {"energy": 0.01, "forces": 0.1, "stress": 1.0}
 RELATIVE_SCALE = 0.01
+DIPOLE_SCALE = 0.02  # e·Å, which is 0.1 D
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,13 @@ class FrameSet:
     reference: int | None = None
 
 
+class Dipoles(NamedTuple):
+    """A set's dipoles as a target. Unless asked for, they count only where charges are free."""
+
+    scale: float
+    is_asked: bool
+
+
 class Part(NamedTuple):
     """A FrameSet after it has been checked and its defaults have been filled in.
 
@@ -70,6 +78,7 @@ class Part(NamedTuple):
     scales: dict[str, float]  # by target
     loss: Loss
     anchor: Reference | None  # the frame that energies are relative to
+    dipoles: Dipoles | None = None
 
     def in_full(self, with_frames: bool) -> "Part":
         """Return the set with its anchor, and if asked all frames, whole on every MPI rank."""
@@ -103,19 +112,29 @@ def prepared(
     temperature = defaults.boltzmann_K if frame_set.boltzmann_K is None else frame_set.boltzmann_K
     references = _weighted(references, weights, temperature)
     wanted = defaults.targets if frame_set.targets is None else frame_set.targets
-    targets = _targets(loss.default_targets if wanted is None else wanted, references)
+    names = [name.strip() for name in wanted.split(",")] if isinstance(wanted, str) else wanted
+    wants_dipoles = names is not None and "dipole" in names
+    has_dipoles = any(dipole_of(reference.atoms) is not None for reference in references)
+    if wants_dipoles and not has_dipoles:
+        raise InputError(f"{references[0].place}: has no dipole, and nor has any other cluster")
+    if wants_dipoles and names is not None and not (names := [n for n in names if n != "dipole"]):
+        raise InputError("dipoles determine only the charges; add energy or forces to the targets")
+    targets = _targets(loss.default_targets if names is None else names, references)
 
     # A relative error has no unit, so its scales and those of the other losses do not mix.
     relative = loss.relative_targets
     inherited = defaults.scales if relative == default_loss.relative_targets else None
     given = {**(inherited or {}), **(frame_set.scales or {})}
+    dipoles = Dipoles(
+        positive(given.pop("dipole", DIPOLE_SCALE), "the dipole scale"), wants_dipoles
+    )
     for name in given.keys() - TARGETS:
-        raise unknown("target", name, TARGETS)
+        raise unknown("target", name, (*TARGETS, "dipole"))
     scales = SCALES | dict.fromkeys(relative, RELATIVE_SCALE) | given
     scales = {name: positive(scales[name], f"the {name} scale") for name in targets}
-    return Part(
-        frame_set.name, references, positive(frame_set.weight, "the weight"), scales, loss, anchor
-    )
+    weight = positive(frame_set.weight, "the weight")
+    part = Part(frame_set.name, references, weight, scales, loss, anchor)
+    return part._replace(dipoles=dipoles) if wants_dipoles or (has_dipoles and not names) else part
 
 
 def parts_of(frames: Any, defaults: FrameSet, weights: Iterable[float] | None) -> list[Part]:
@@ -207,7 +226,7 @@ def _targets(targets: str | Sequence[str] | None, references: list[Reference]) -
         raise InputError("there are no targets")
     for name in names:
         if name not in TARGETS:
-            raise unknown("target", name, TARGETS)
+            raise unknown("target", name, (*TARGETS, "dipole"))
         if name not in present:
             raise InputError(
                 f"{references[0].place}: has no {name}, and nor has any other frame; "

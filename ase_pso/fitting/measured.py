@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_pso.arrays import Floats
+from ase_pso.calculators.calculator import self_energy
 from ase_pso.errors import InputError, finite, positive, unknown
 from ase_pso.potential.potential import Potential
 from ase_pso.properties.elasticity import elastic_column
@@ -108,6 +109,7 @@ class Measured:
             if abs(scale - before) < 1e-7:
                 break
         relaxed, alone = scaled(scale), calculator.energy_by_number[crystal.numbers].mean()
+        alone -= self_energy(calculator, crystal) / len(crystal)
         predicted = {
             "a": scale * self.a,
             "cohesive_energy": alone - results(relaxed)["energy"] / len(crystal),

@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike
 
 from ase_pso.arrays import Floats
 from ase_pso.errors import FitWarning, InputError, finite, located, positive
+from ase_pso.fitting.dipoles import dipole_penalties
 from ase_pso.fitting.frame_sets import FrameSet, Part, parts_of, thinned, without_free_atoms
 from ase_pso.fitting.jacobian.dataset import Dataset
 from ase_pso.fitting.jacobian.lattice import LatticeSums
 from ase_pso.fitting.jacobian.shards import SMALL, choose_shards, list_size
+from ase_pso.fitting.neutrality import with_neutral_energies
 from ase_pso.fitting.optimizers.optimizable import ParameterVector
 from ase_pso.fitting.problem import Problem
 from ase_pso.fitting.scales import bond_lengths, composition_fit, neighbour_distance, with_reach
@@ -46,9 +48,10 @@ class Objective:
     Args:
         frames: Atoms with results, as ``read_references`` gives, or with a calculator; or
             FrameSets.
-        targets: Any of "energy", "forces" and "stress". By default energies, and forces if present.
+        targets: Any of "energy", "forces", "stress" and "dipole". By default energies, forces if
+            present, and the dipoles of clusters if present and the model has free charges.
         weights: One for each frame. By default ``atoms.info["weight"]``, or 1.
-        scales: By target. The defaults are 0.01 eV per atom, 0.1 eV/Å and 1 GPa.
+        scales: By target. The defaults are 0.01 eV per atom, 0.1 eV/Å, 1 GPa and 0.02 e·Å.
         loss: "squared", "absolute", "huber", "relative" or "rrms".
         boltzmann_K: Weigh each frame by the Boltzmann factor of its energy per atom.
         priors: By parameter, a value and the distance from it that adds 1 to the loss.
@@ -111,7 +114,7 @@ class Objective:
         self._free_atoms: dict[str, float] = {}
         if model.offsets:
             frame_sets, self._free_atoms = without_free_atoms(frame_sets)
-        self._parts = frame_sets
+        self._parts = frame_sets = with_neutral_energies(model, frame_sets, self._ranks.leads)
         self._references = references = [
             r for frame_set in frame_sets for r in frame_set.references
         ]
@@ -140,6 +143,7 @@ class Objective:
         self._baseline = {s: baseline[s] * (s in self._offsets) for s in model.species}
         self._baseline |= self._free_atoms
         self._last: tuple[Any, dict[str, Comparison]] | None = None
+        self._dipole_penalties: list[str] = []
         self._vector: ParameterVector | None = None
         self._prepare(spread)
 
@@ -149,7 +153,8 @@ class Objective:
         if shards.size > 1:
             shards.require_same(self._identity())
         self.spread = "frames" if shards.size > 1 else "particles"
-        has_lattice = model.terms.periodic is not model.terms and any(
+        self._take_dipoles()
+        has_lattice = model.terms.periodic.sums.lattice_sums and any(
             reference.atoms.pbc.any() for reference in references
         )
         self._lattice = LatticeSums(model) if has_lattice else None
@@ -194,12 +199,17 @@ class Objective:
 
     # The members below serve the package's own optimizers.
 
+    def _take_dipoles(self) -> None:
+        self._dipole_penalties = dipole_penalties(self.model, self._parts)
+        if self._dipole_penalties and "dipole" not in self.targets:
+            self.targets = (*self.targets, "dipole")
+
     def _dataset_of(self, frame_sets: Sequence[Part], **options: Any) -> Dataset:
         return Dataset(self.model, frame_sets, self._baseline, lattice=self._lattice, **options)
 
     def _problem(self, solve: bool) -> Problem:
         if solve not in self._problems:
-            model = self.model.with_penalties(*self._given_priors)
+            model = self.model.with_penalties(*self._given_priors, *self._dipole_penalties)
             space = Space(model, solve, self._offsets, self._scales_of)
             extra, coarse = self._extra if self.extra else None, self._coarse() if solve else None
             terms = self._lattice.terms if self._lattice else model.terms
@@ -215,6 +225,7 @@ class Objective:
             frame_sets,
             [r for frame_set in frame_sets for r in frame_set.references],
         )
+        other._take_dipoles()
         other._dataset = self._dataset_of(frame_sets, shards=self._dataset.shards)
         other._problems, other._vector, other._distances, other._last = {}, None, {}, None
         return other
@@ -324,7 +335,7 @@ class Objective:
                 for p in self._parts
             ],
             [reference.weight for reference in self._references],
-            self._given_priors,
+            [*self._given_priors, *self._dipole_penalties],
             *([self._free_atoms] if self._free_atoms else []),
             [
                 getattr(extra_term, "__name__", None) or _plain(extra_term)

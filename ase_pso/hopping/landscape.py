@@ -8,6 +8,7 @@ from ase import Atoms
 
 from ase_pso.arrays import Floats
 from ase_pso.calculators.calculator import PotentialCalculator
+from ase_pso.calculators.charge_hessian import ChargeHessian
 from ase_pso.calculators.evaluators.plain import Evaluator
 from ase_pso.calculators.external import CalculatorError, computed, forget
 from ase_pso.calculators.force_field import ForceField
@@ -21,6 +22,7 @@ from ase_pso.kernels.runtime.jit import direct
 from ase_pso.runtime.driver import digest
 from ase_pso.runtime.stopping import poll
 from ase_pso.structure.rigid_bodies import Bodies
+from ase_pso.structure.topology import Topology
 
 _RUNAWAY_FORCE = 200.0  # eV/Å
 
@@ -118,6 +120,9 @@ class CompiledLandscape(Landscape):
         forms = ("pair_formulas", "density_formulas", "embeddings", "angular")
         self._second_order = system._replace(**{name: getattr(second, name) for name in forms})
         self._quench: Any = None
+        self._charge_hessian = terms.charges and ChargeHessian(
+            terms.charges, calculator.values, Topology.of(terms, atoms)
+        )
         self._body_s = np.concatenate([bodies.body_n, bodies.body_n[system.site_rows[:, 1]]])
         self._has_flexible_sites = any(
             len(set(bodies.body_n[row[1 : 2 + row[0]]])) > 1 for row in system.site_rows
@@ -131,9 +136,15 @@ class CompiledLandscape(Landscape):
 
     def identity(self) -> str:
         calculator = self._calculator
+        if calculator.terms.charges is not None:  # as stored restart files have it
+            return calculator_identity(calculator)
         return digest(
             [[term.todict() for term in calculator.terms], calculator.values, calculator.offsets]
         )
+
+    def forget(self) -> None:
+        if self._system.charges is not None:
+            self._system.charges.q_n[:] = 0.0
 
     def _minimise(self) -> int:
         state = self._state
@@ -159,6 +170,8 @@ class CompiledLandscape(Landscape):
         self.hessians += 1
         system = self._second_order
         size = system.x_n3.size
+        if system.charges is not None:
+            evaluate(self._system, False, False)  # equilibrates them
         hessian = np.zeros((size, size))
         curvature_kn = np.zeros(system.densities.shape)
         rho_slope_kns = np.zeros((*curvature_kn.shape, size))
@@ -171,6 +184,11 @@ class CompiledLandscape(Landscape):
         if curvature_kn.size:
             slopes = rho_slope_kns.reshape(-1, size)
             hessian += slopes.T @ (curvature_kn.reshape(-1, 1) * slopes)
+        if self._charge_hessian and system.charges is not None:
+            q_n = system.charges.q_n
+            of_charges, gradient_n3 = self._charge_hessian(system.x_n3[: len(q_n)], q_n)
+            hessian[: gradient_n3.size, : gradient_n3.size] += of_charges
+            system.gradient_n3[: len(q_n)] += gradient_n3
         gradient_s3 = system.gradient_n3
         if self._has_flexible_sites:
             hessian, gradient_s3 = on_real_atoms(system, hessian)

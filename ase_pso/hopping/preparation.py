@@ -73,12 +73,10 @@ def prepare(
     if molecules:
         start.set_array(MOLECULE_KEY, label_n)
     landscape: Landscape
-    if ours and calculator.terms.charges is None:  # moving charges have no compiled Hessian
+    if ours:
         landscape = CompiledLandscape(bodies, start, calculator)
     else:
-        structure = topology.labelled(start) if ours else start
-        structure.calc = calculator.quiet() if ours else calculator
-        landscape = CalculatorLandscape(bodies, structure, tolerance)
+        landscape = CalculatorLandscape(bodies, start, tolerance)
     if whole := [
         row for row in flexible if not any(rigid_row & set(row) for rigid_row in molecules)
     ]:

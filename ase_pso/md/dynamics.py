@@ -162,7 +162,7 @@ class Dynamics:
         numbers[[kernels.STEP, kernels.KEPT, kernels.CAP]] = timestep, kept, cap
         numbers[kernels.WILD] = 0.25 * min(self._spacing, 4.0)
         motion.kick[:] = np.sqrt((1 - kept**2) * units.kB * self.temperature_K / self.mass_k)
-        has_lattice_sum = bool(self.box.terms.sums.lattice_sums)
+        has_lattice_sum = self.box.evaluator.field.lattice is not None
         at_once = 1 if has_lattice_sum else 1 + _NOISE // len(self.mass_k)
         while steps > 0:
             poll()
@@ -182,13 +182,12 @@ class Dynamics:
     def _add_long_range(self, timestep: float, want_virial: bool) -> None:
         """Give the step that the kernel has just taken the forces that it could not compute."""
         motion, system, evaluator = self.motion, self.box.system, self.box.evaluator
-        energy, gradient_n3 = evaluator.add_long_range(evaluator.field, system, want_virial, False)
-        assert gradient_n3 is not None
-        gradient = np.zeros_like(motion.gradient)
-        reduce_gradient(self.bodies.frame, system.x_n3, gradient_n3, gradient)
-        motion.gradient[:] += gradient
-        motion.velocity[:] -= timestep / 2 * gradient / self.mass_k
-        motion.numbers[kernels.ENERGY] += energy
+        energy = evaluator.completed(evaluator.field, system, self.energy, want_virial, False)
+        if not math.isfinite(energy):
+            raise self._failure()
+        motion.numbers[kernels.ENERGY], before = energy, motion.gradient.copy()
+        reduce_gradient(self.bodies.frame, system.x_n3, system.gradient_n3, motion.gradient)
+        motion.velocity[:] -= timestep / 2 * (motion.gradient - before) / self.mass_k
 
     def _failure(self) -> UnstableError:
         box, when = self.box, f"after {self.motion.numbers[kernels.TAKEN]:.0f} steps"

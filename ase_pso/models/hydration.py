@@ -15,9 +15,9 @@ from ase_pso.units import COULOMB, KCAL_PER_MOL
 
 FORMULA = "A*exp(-B*r) + C/(r + c)**m + D/(r + d)**n"  # eq 7
 ANIONS = ("F", "Cl", "Br", "I", "At", "S", "Se", "Te")
-_USUAL_CHARGES = dict.fromkeys(("F", "Cl", "Br", "I", "At"), -1)
-_USUAL_CHARGES |= dict.fromkeys(("Li", "Na", "K", "Rb", "Cs", "Ag"), 1)
-_USUAL_CHARGES |= dict.fromkeys(("Be", "Mg", "Ca", "Sr", "Ba", "Zn", "Cd"), 2) | {"Al": 3}
+USUAL_CHARGES = dict.fromkeys(("F", "Cl", "Br", "I", "At"), -1)
+USUAL_CHARGES |= dict.fromkeys(("Li", "Na", "K", "Rb", "Cs", "Ag"), 1)
+USUAL_CHARGES |= dict.fromkeys(("Be", "Mg", "Ca", "Sr", "Ba", "Zn", "Cd"), 2) | {"Al": 3}
 
 
 def _site_parameters(attractive: bool) -> list[Parameter]:
@@ -99,15 +99,15 @@ def ion_water_coulomb(
     """An ion with rigid water, with the right tail: far away, the ion feels the water's dipole.
 
     The water has the charge q on each H, and −2q on a virtual site G that lies z from O. Each of
-    the three sites repels the ion by A·exp(−B·r). H and O attract it by −C/(r² + s)² − D/(r² + s)³,
-    which stands for polarization and dispersion. ``charge`` is that of the ion; halides and the
-    common metal ions have their usual one. ``cutoff`` ends all terms but the charges. Add a water
-    model for the energy between waters.
+    the three sites repels the ion by A·exp(−B·r). H and O attract it by −D/(r² + s)³ − E/(r² + s)⁴,
+    and the ion polarizes the water at O, with the measured polarizability alpha. ``charge`` is that
+    of the ion; halides and the common metal ions have their usual one. ``cutoff`` ends all terms
+    but the charges. Add a water model for the energy between waters.
     """
     ion = _ion_of("ion-water-coulomb", species)
-    if charge is None and ion not in _USUAL_CHARGES:
+    if charge is None and ion not in USUAL_CHARGES:
         raise InputError(f"ion-water-coulomb needs the option charge, for {ion} has no usual one")
-    charge = _USUAL_CHARGES[ion] if charge is None else finite(charge, "the charge")
+    charge = USUAL_CHARGES[ion] if charge is None else finite(charge, "the charge")
     terms: list[Term] = [
         Molecule("O", "H", 2, {"G": "z"}),
         Pair(("H", ion), f"{COULOMB!r}*q_ion*q/r"),
@@ -118,20 +118,21 @@ def ion_water_coulomb(
         Parameter("q_ion", charge, unit="e", fixed=True),
         Parameter("q", unit="e", range=(0.3, 0.7), bounds=(0, 1.5)),
         Parameter("z", unit="Å", range=(0, 0.35), bounds=(0, 0.45)),
+        Parameter("s", unit="Å²", range=(0.3, 6), bounds=(0.1, 12)),
+        Parameter("alpha", 1.44, unit="Å³", bounds=(0, None), fixed=True),
     ]
     for site in "HOG":
         own = [
             Parameter("A", unit="eV", range=(0, 5000), bounds=(0, 1e5)),
-            Parameter("B", unit="1/Å", range=(2, 4.5), bounds=(1.5, 6)),
+            Parameter("B", unit="1/Å", range=(1.2, 4.5), bounds=(1, 6)),
         ]
         formula = "A*exp(-B*r)"
         if site != "G":
-            formula += " - C/(r**2 + s)**2 - D/(r**2 + s)**3"
-            own += [
-                Parameter("C", unit="eV·Å⁴", range=(0, 20), bounds=(0, None)),
-                Parameter("D", unit="eV·Å⁶", range=(0, 200), bounds=(0, None)),
-                Parameter("s", unit="Å²", range=(0.2, 4), bounds=(0.1, 10)),
-            ]
+            formula += " - D/(r**2 + s)**3 - E/(r**2 + s)**4"
+            own.append(Parameter("D", unit="eV·Å⁶", range=(0, 500), bounds=(0, None)))
+            own.append(Parameter("E", unit="eV·Å⁸", range=(0, 1e5), bounds=(0, None)))
+        if site == "O":
+            formula += f" - {COULOMB / 2!r}*alpha*q_ion**2/(r**2 + s)**2"
         terms.append(Pair((site, ion), suffixed(formula, own, f"_{site}"), cutoff))
         parameters += copies(own, f"_{site}")
     model = Model(terms, parameters, name="ion-water-coulomb", offsets=False)

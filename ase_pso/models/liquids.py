@@ -19,6 +19,7 @@ from ase_pso.potential.model import Model
 from ase_pso.potential.parameters import Parameter
 from ase_pso.potential.terms import Angle, Bond, ChargeEquilibration, Cutoff, Molecule, Pair, Term
 from ase_pso.potential.terms.charges import period
+from ase_pso.potential.terms.ewald import LIQUID_ACCURACY
 
 EXP6 = "lam*exp(-alpha*r) - C6/r**6"  # eq 2
 # As in the paper, either amplitude may have either sign.
@@ -59,15 +60,26 @@ def _molecule(species: Species) -> Molecule:
 
 
 def polarizable(
-    species: Species, *, shielded: bool = True, cutoff: Cutoff | float = 10.0, **values: Any
+    species: Species,
+    *,
+    shielded: bool = True,
+    cutoff: Cutoff | float = 10.0,
+    ewald: bool = False,
+    accuracy: float | None = None,
+    **values: Any,
 ) -> Model:
     """A liquid of flexible molecules AXₙ, with equilibrated charges and EXP-6 between molecules.
 
     Give the species as the molecule's formula, such as "H2O". The bonds ½k(r − re)², the angles
     ½k_theta(θ − theta0)² and dchi, by which the more electronegative element exceeds the other, are
-    fitted with the pairs. The exponents zeta are fixed by Slater's rules. For ``shielded``, see
+    fitted with the pairs. The exponents zeta are fixed by Slater's rules. With ``ewald``, the
+    charges have a lattice sum in place of their taper. For ``shielded`` and ``accuracy``, see
     ChargeEquilibration.
     """
+    if not isinstance(ewald, bool):
+        raise InputError(f"ewald must be true or false, not {ewald!r}")
+    if accuracy is not None and not ewald:
+        raise InputError("an accuracy is that of the lattice sum, which needs ewald to be true")
     molecule, symbols = _molecule(species), elements(species)
     anion = min(symbols, key=lambda s: ANIONS.index(s) if s in ANIONS else len(ANIONS))
     bonded_pair, positive = (molecule.centre, molecule.ligand), (0.0, None)
@@ -76,6 +88,7 @@ def polarizable(
         {symbol: f"zeta_{symbol}" for symbol in symbols},
         required_radius(cutoff),
         shielded,
+        LIQUID_ACCURACY if ewald and accuracy is None else accuracy,
     )
     terms: list[Term] = [molecule, Bond(bonded_pair, "k*(r - re)**2/2"), charges]
     parameters = [

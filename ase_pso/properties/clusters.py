@@ -9,6 +9,7 @@ import numpy as np
 from ase import Atoms
 from ase.units import Debye
 
+from ase_pso.calculators.calculator import self_energy
 from ase_pso.errors import InputError, SearchWarning
 from ase_pso.hopping.building import random_cluster
 from ase_pso.hopping.minimum import Minimum
@@ -66,6 +67,7 @@ def _described(atoms: Atoms, calculator: Any, singles: list[Atoms]) -> dict[str,
     except InputError:
         return {}
     alone = np.mean([monomer.energy for monomer in relaxed]) * len(singles)
+    alone -= self_energy(calculator, atoms)
     properties = {"binding_energy": float(alone - minimum.energy)}
     if properties["binding_energy"] < _BOUND:
         return {}

@@ -93,10 +93,16 @@ def main_well(r: Floats, energy: Floats, usual: float) -> int | None:
     return min(outer or wells, key=lambda k: energy[k], default=None)
 
 
-def _judged(title: str, r: Floats, energy: Floats, usual: float) -> Iterator[Finding]:
-    """Look inwards from the main well, or without one from where the atoms would touch."""
+def _judged(
+    title: str, r: Floats, energy: Floats, usual: float, closest: float = 0.0
+) -> Iterator[Finding]:
+    """Look inwards from the main well, or without one from where the atoms would touch.
+
+    Like ions have no well, and touch at the ``closest`` distance of the data.
+    """
     well = main_well(r, energy, usual)
-    start = min(int(np.searchsorted(r, usual)), len(r) - 1) if well is None else well
+    touching = min(int(np.searchsorted(r, max(usual, closest))), len(r) - 1)
+    start = touching if well is None else well
     below = np.flatnonzero(energy[:start] < energy[start] - _RIPPLE)
     inner = [k for k in minima_of(energy) if k < start and r[k] < 0.7 * usual]
     if not len(below) and not inner:
@@ -123,7 +129,8 @@ def dimer_results(potential: Potential, other: Any = None, other_name: str = "")
         if not np.isfinite(energy[-1]):
             results.find("unsafe", f"{approach.title} has no energy when far apart.")
             continue
-        results.findings += _judged(approach.title, r, energy, approach.usual)
+        closest = potential._training_range.shortest.get(approach.title.replace("–", "-"), 0.0)
+        results.findings += _judged(approach.title, r, energy, approach.usual, closest)
         axes = (f"{approach.title} dimer", "r (Å)", "Energy (eV)")
         results.curves.append(Curve(*axes, potential.name, r[:-1], energy[:-1]))
         if other is not None:

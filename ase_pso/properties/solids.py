@@ -7,6 +7,7 @@ from ase import Atoms
 from ase.data import atomic_numbers, reference_states
 
 from ase_pso.arrays import Floats
+from ase_pso.calculators.calculator import self_energy
 from ase_pso.properties.crystals import BINARY, ELEMENTAL, FACES, Crystal, Scan, energy_of, scanned
 from ase_pso.properties.dimers import minima_of
 from ase_pso.properties.results import Curve, Results, Row
@@ -56,7 +57,8 @@ class Solid(Results):
         self.formula, self.shear = formula, 0.0
         self.crystal: Crystal | None = None
         singles = [Atoms([symbol]) for symbol in Atoms(formula).symbols]
-        self._alone = float(np.mean([energy_of(atom, calculator) for atom in singles]))
+        free = [energy_of(atom, calculator) - self_energy(calculator, atom) for atom in singles]
+        self._alone = float(np.mean(free))
         phases, shares = ELEMENTAL if len(singles) == 1 else BINARY, _WIDE if whole else _NARROW
         scans = {
             structure: scanned(formula, structure, calculator, bond, shares) for structure in phases

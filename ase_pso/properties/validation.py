@@ -22,6 +22,7 @@ from ase_pso.potential.terms.collection import Terms
 from ase_pso.properties import clusters, heat, solids
 from ase_pso.properties.crystals import BINARY, ELEMENTAL
 from ase_pso.properties.dimers import approaches, dimer_results, main_well
+from ase_pso.properties.false_wells import false_well
 from ase_pso.properties.results import Results, Validation, worst_first
 from ase_pso.properties.solids import Solid, natural_phase
 from ase_pso.runtime.ranks import Ranks, ranks_of, side_by_side
@@ -102,6 +103,8 @@ def validate(
         tested.ensemble[:_MEMBERS],
     )
     validation.add(dimer_results(tested, other, other_name or ""))
+    if (text := false_well(tested)) is not None:
+        validation.find("unsafe", f"{text[0].upper()}{text[1:]}.")
     radius = round(4 * max(kinds.values(), default=2.25), 1)
     boxed, *boxed_members = (_for_a_box(one, radius) for one in (tested, *members))
     if kinds and np.inf in tested.terms.periodic.at(tested.values).reach.values():
@@ -173,7 +176,7 @@ def _z_runs(
 
 def _for_a_box(potential: Potential, radius: float) -> Potential:
     """Return the potential with a cutoff for the terms that have none."""
-    if potential.terms.periodic is not potential.terms:  # where its lattice sum sees to that
+    if potential.terms.periodic.sums.lattice_sums:  # where the lattice sum sees to that
         return potential
     terms = [
         replace(term, cutoff=radius) if getattr(term, "cutoff", radius) is None else term  # type: ignore[type-var]

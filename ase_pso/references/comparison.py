@@ -13,7 +13,7 @@ from ase_pso.arrays import Bools, Floats
 from ase_pso.errors import InputError, located
 from ase_pso.potential.potential import Potential
 from ase_pso.references.divided import holding_ranks, is_here, undivided
-from ase_pso.references.frames import TARGETS, Reference, as_references
+from ase_pso.references.frames import TARGETS, Reference, as_references, dipole_of
 from ase_pso.units import GPA
 
 
@@ -43,6 +43,11 @@ class Comparison:
         }
         self.values = {name: np.hstack(arrays) for name, arrays in pairs.items() if arrays}
         self.densities = _widest(seen)
+        self._dipole_errors = {
+            id(r): ours["dipole"] - dipole_of(r.atoms)
+            for r, ours, _ in predictions
+            if "dipole" in ours
+        }
         self.sizes = np.array([len(r.atoms) for r in references if "energy" in r.results])
         if anchor is not None and len(self.sizes):
             at_anchor = Comparison(potential, [anchor])
@@ -56,6 +61,7 @@ class Comparison:
         whole.references = [
             reference for comparison in parts for reference in comparison.references
         ]
+        whole._dipole_errors = {k: v for part in parts for k, v in part._dipole_errors.items()}
         whole.sizes = np.concatenate([comparison.sizes for comparison in parts])
         by_target = {name: [p.values[name] for p in parts if name in p.values] for name in TARGETS}
         whole.values = {name: np.hstack(arrays) for name, arrays in by_target.items() if arrays}
@@ -107,6 +113,9 @@ class Comparison:
             "force": difference.get("forces"),
             "stress": difference["stress"] / GPA if "stress" in difference else None,
         }
+        known = self._dipole_errors
+        if dipoles := [known[id(frame)] for frame in self.references if id(frame) in known]:
+            quantities["dipole"] = np.array(dipoles)
         errors: dict[str, Any] = {"frames": self.frames}
         for name, error in quantities.items():
             errors[f"{name}_rmse"] = None if error is None else float(np.sqrt(np.mean(error**2)))
@@ -120,14 +129,18 @@ _Prediction = tuple[Reference, dict[str, Floats], Floats]
 def _predictions(potential: Potential, references: Sequence[Reference]) -> list[_Prediction]:
     """Return each frame with the potential's results for it, and with its range of densities."""
     calculator, ranks = potential.calculator(skin=0, warn=False), holding_ranks(references)
+    gives_dipoles = "dipole" in calculator.implemented_properties
 
     def predicted(reference: Reference) -> _Prediction:
+        has_dipole = gives_dipoles and dipole_of(reference.atoms) is not None
         with located(reference.place):
             try:
-                calculator.calculate(reference.atoms)
+                calculator.calculate(reference.atoms, ["dipole"] * has_dipole)
             except CalculationFailed as error:
                 raise InputError(str(error)) from None
         ours = {name: np.ravel(calculator.results[name]) for name in reference.results}
+        if has_dipole:
+            ours["dipole"] = calculator.results["dipole"]
         return undivided(reference), ours, calculator.densities
 
     done = ranks.own_result(
@@ -183,5 +196,7 @@ def evaluate(potential: Potential, frames: Atoms | Iterable[Atoms]) -> dict[str,
     The keys are ``frames``, ``energy_rmse`` (eV per atom), ``total_energy_rmse`` (eV),
     ``force_rmse`` (eV/Å per component), ``stress_rmse`` (GPa per Voigt component), and a
     ``..._max_error`` beside each. What the data lack is None. Frame weights play no part.
+    Where clusters have dipoles and the potential has charges, there is ``dipole_rmse`` (e·Å per
+    component) too.
     """
     return Comparison(potential, as_references(frames)).errors()

@@ -86,6 +86,7 @@ def as_reference(atoms: Atoms, place: str) -> Reference:
             results = _checked_results(atoms, _results(atoms))
         else:
             results = {name: np.reshape(value, -1) for name, value in atoms.calc.results.items()}
+            results.pop("dipole", None)
     return Reference(atoms, results, float(atoms.info.get("weight", 1.0)), place)
 
 
@@ -108,6 +109,24 @@ def _checked_results(atoms: Atoms, results: dict[str, Any]) -> dict[str, Floats]
 def _usable(atoms: Atoms) -> tuple[str, ...]:
     # Codes often write a stress for a molecule in a box, or zeros where there is no cell.
     return TARGETS if atoms.pbc.any() and atoms.cell.rank == 3 else TARGETS[:2]
+
+
+def dipole_of(atoms: Atoms) -> Floats | None:
+    """Return the stored dipole of a cluster, in e·Å. That of a periodic frame is ambiguous."""
+    is_stored = isinstance(atoms.calc, SinglePointCalculator) and not atoms.pbc.any()
+    dipole = np.ravel(atoms.calc.results.get("dipole", ()) if is_stored else ())
+    is_usable = dipole.shape == (3,) and dipole.dtype.kind in "fiu" and np.isfinite(dipole).all()
+    return dipole.astype(float) if is_usable else None
+
+
+def stored_frame(reference: Reference) -> Atoms:
+    """Return a copy of a frame that has its results as the reference has them."""
+    atoms, results = reference.atoms.copy(), dict[str, Any](reference.results)
+    if "energy" in results:
+        results["energy"] = results["energy"][0]
+    atoms.info["weight"] = reference.weight
+    atoms.calc = SinglePointCalculator(atoms, dipole=dipole_of(reference.atoms), **results)
+    return atoms
 
 
 def is_isolated(reference: Reference) -> bool:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ase.units import Debye
+
 from ase_pso.fitting.measured import UNITS, Measured
 from ase_pso.io.text import counted, two_digits
 from ase_pso.potential.model import Model
@@ -88,6 +90,7 @@ def _quantities(unit: str | None, per_frame: bool) -> list[tuple[str, str, str, 
         *(total if per_frame else []),
         ("forces", "force_rmse", f"{force}/Å", 1 / ENERGY_UNITS[force]),
         ("stress", "stress_rmse", "GPa", 1.0),
+        ("dipole", "dipole_rmse", "D", 1 / Debye),
     ]
 
 
@@ -96,7 +99,7 @@ def _error_rows(
 ) -> list[tuple[str, ...]]:
     rows = []
     for label, key, shown, factor in _quantities(unit, per_frame):
-        set_errors = [errors[key] for errors in sets.values()]
+        set_errors = [errors.get(key) for errors in sets.values()]
         if any(error is not None for error in set_errors):
             cells = ("–" if error is None else f"{error * factor:#.4g}" for error in set_errors)
             rows.append((label, *cells, shown))
@@ -118,7 +121,7 @@ def type_table(sets: Mapping[str, Any], unit: str | None, title: str = "config_t
         (f"{row[0]} ({row[-1]})" if row[-1] else row[0], *row[1:-1])
         for row in _error_rows(sets, False, unit)
     ]
-    return aligned(list(zip((title, *sets), *columns, strict=True)), right=range(1, 5))
+    return aligned(list(zip((title, *sets), *columns, strict=True)), right=range(1, 6))
 
 
 def relative_table(sets: Mapping[str, Mapping[str, float]]) -> str:
@@ -176,7 +179,7 @@ def cutoff_text(terms: Terms) -> str:
         if basis is None:
             return "cutoffs chosen by the fit"
         return f"pairs to {basis.pair_cutoff:.3g} Å, angles to {basis.angular_cutoff:.3g} Å"
-    if terms.charges is not None and terms.charges.cutoff is not None:
+    if terms.charges is not None and terms.charges.taper is not None:
         texts.append(f"charges tapered to {terms.charges.cutoff:g} Å")
     if terms.periodic is not terms:
         texts.append("charges without a cutoff")

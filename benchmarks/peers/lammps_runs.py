@@ -37,9 +37,13 @@ class Lammps:
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
             if potential is not None:
                 export_lammps(potential, ".")
-            ase.io.write("data", atoms, "lammps-data", masses=True, velocities=True)
+            kind = "charge" if potential is not None and potential.terms.ewald else "atomic"
+            ase.io.write(
+                "data", atoms, "lammps-data", masses=True, velocities=True, atom_style=kind
+            )
             self._lammps.commands_string(f"""
                 units metal
+                atom_style {kind}
                 atom_modify map array
                 read_data data
                 {style or "include potential.lmp"}

@@ -27,7 +27,7 @@ def frames_of(symbols, count, calculator=None):
             "MgO",
             30,
             {"objective": {"loss": "huber"}},
-            "born-mayer-huggins+fixed-charges",
+            "born-mayer-huggins+ewald",
             "squared",
         ),
         ("AgAuCuNiPd", 30, {}, "gupta", "at most 4 elements"),
@@ -40,7 +40,7 @@ def test_the_choice(symbols, count, content, model, reason):
 
 
 def test_an_ion_with_water(iodide):
-    assert chosen_model(Job({"data": []}), iodide)[0] == "ion-water"
+    assert chosen_model(Job({"data": []}), iodide)[0] == "ion-water-coulomb"
 
 
 @pytest.mark.slow

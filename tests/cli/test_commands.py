@@ -73,7 +73,7 @@ def test_demo(capsys):
     assert main(["demo"]) == 0
     provenance = read_potential("ase-pso-demo/potential.json").provenance
     rmse = provenance["test_errors"]["total_energy_rmse"] / KCAL
-    assert rmse < 0.25 and f"{rmse:.2f} with the random" in capsys.readouterr().out
+    assert rmse < 0.12 and f"{rmse:.2f} kcal/mol, and 0." in capsys.readouterr().out
     assert read_minima("ase-pso-demo/minima.xyz")[0].point_group == "C4"
 
 

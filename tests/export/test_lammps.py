@@ -11,6 +11,7 @@ from ase_pso import (
     Cutoff,
     DataWarning,
     Embedding,
+    Ewald,
     InputError,
     Model,
     Multipole,
@@ -34,6 +35,7 @@ REFUSED = {
     "flexible water": "skip the pairs",
     "two ghosts": "virtual site M",
 }
+ELSEWHERE = "many-body", "ewald", "ion-water-coulomb", "flexible-water"
 STYLES = {
     "stillinger-weber": "sw",
     "tersoff": "tersoff",
@@ -92,7 +94,7 @@ def for_species(name, species):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2])
-@pytest.mark.parametrize("name", sorted(set(MODELS) - {*REFUSED, "many-body"}))
+@pytest.mark.parametrize("name", sorted(set(MODELS) - {*REFUSED, *ELSEWHERE}))
 def test_every_model_with_one_species_and_two(name, count, agrees):
     if name == "fixed-charges":  # one element cannot be neutral
         model, atoms = TABLE[name][0], TABLE[name][1](count)
@@ -212,6 +214,8 @@ def test_further_refusals():
         (Model([Multipole("Cu", 1, {"Ag": "1/r**2"}, 5)], []), "same weight of Ag at Cu"),
         (models.stillinger_weber("Si", **silicon | {"q": -1}), "negative q"),
         (models.lennard_jones("Ar", epsilon=1, sigma=1), "has no cutoff"),
+        (models.published("spc-fw"), "skip the pairs"),
+        (Model([Ewald({"Na": 1}), Pair(("Na", "Na"), "2/r")], []), "no pair term c/r beside"),
         (Model([Embedding("Cu", "rho**2", {"Cu": "cos(r)"}, 5)], []), "negative densities"),
     ):
         with pytest.raises(InputError, match=message):
@@ -250,3 +254,39 @@ def test_pair_tables_as_csv():
     )
     assert main(["export", "sutton-chen-copper", "--to", "csv"]) == 0
     assert len(list(Path("ase-pso-export").glob("*.csv"))) == 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("other", "style"),
+    [
+        (
+            varied(models.buckingham("SiO2", cutoff=Cutoff(7, "shift")), A=900, b=0.3, C=9),
+            "buck/coul/long 7 10",
+        ),
+        (
+            varied(
+                models.born_mayer_huggins("SiO2", cutoff=Cutoff(7, "truncate")),
+                A=0.2,
+                b=0.3,
+                C=9,
+                D=4,
+            ),
+            "born/coul/long 7 10",
+        ),
+        (varied(models.lennard_jones("SiO2"), epsilon=0.1, sigma=1.7), "lj/cut/coul/long 10 10"),
+        (
+            varied(models.buckingham("SiO2", cutoff=6), A=900, b=0.3, C=9),
+            "hybrid/overlay table spline 10000 coul/long 10",
+        ),
+        (random_many_body(("O", "Si"), 1.4, (4.5, 3.5), size=0.002), "coul/long 10"),
+    ],
+)
+def test_charges_in_lammpss_own_styles(other, style, start_lammps, capsys):
+    (other + models.ewald("SiO2", q_Si=2.4)).potential().write("p.json")
+    assert main(["export", "p.json", "--to", "lammps", "--check"]) == 0
+    output = capsys.readouterr().out
+    assert f" {style}\n" in output and "set type 1 charge -1.2\n" in output
+    assert "kspace_style pppm 1e-07" in output
+    with pytest.raises(InputError, match="charges are not read back"):
+        read_potential("ase-pso-export/potential.lmp")

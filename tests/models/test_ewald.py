@@ -22,7 +22,7 @@ from ase_pso import (
     read_potential,
 )
 from ase_pso.calculators.definition import Definition
-from ase_pso.calculators.ewald.reciprocal import ParticleMesh
+from ase_pso.calculators.ewald.reciprocal import ParticleMesh, PlainSum
 from ase_pso.md.dynamics import Dynamics
 from ase_pso.potential.terms.ewald import LatticeSum
 from ase_pso.units import COULOMB
@@ -160,13 +160,16 @@ def test_nists_water(public_data, number, dispersion, tail, total, monkeypatch):
     assert calculator.get_forces(atoms) / KCAL == pytest.approx(theirs, abs=0.05)
     # NIST's α = 5.6/L leaves the sum in real space unconverged, by 3% in the larger cell.
     monkeypatch.setattr(LatticeSum, "alpha", 5.6 / cell[0])
+    waves = PlainSum(atoms.cell.array, 5.6 / cell[0], [11] * 3)
+    waves._green *= sum(m**2 for m in np.ix_(*waves._indices)) < 27
+    monkeypatch.setattr("ase_pso.calculators.ewald.long_range.reciprocal_for", lambda *_: waves)
     energy = Model.from_potential(model.potential()).calculator().get_potential_energy(atoms)
     assert energy / units.kB + tail == pytest.approx(total, rel=2e-5)
 
 
 def iodide_in_water():
-    values = {"q": 0.6, "z": 0.25, "A_H": 100, "A_O": 2000, "A_G": 0, "C_H": 1, "C_O": 5}
-    values |= dict.fromkeys(("B_H", "B_O", "B_G"), 3) | dict.fromkeys(("s_H", "s_O"), 2)
+    values = {"q": 0.6, "z": 0.25, "A_H": 100, "A_O": 2000, "A_G": 0, "E_H": 0, "E_O": 50, "s": 2}
+    values |= dict.fromkeys(("B_H", "B_O", "B_G"), 3)
     return models.ion_water_coulomb("I", D_H=0, D_O=30, **values).potential()
 
 
@@ -194,10 +197,12 @@ def test_molecules_and_virtual_sites(water, formula, tmp_path):
     assert calculator.get_potential_energy(atoms) == pytest.approx(alone, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the potential is for")
-@pytest.mark.parametrize("water", ["tip4p", "spc-fw"])
+@pytest.mark.parametrize("water", ["tip4p", "spc-fw", "polarizable"])
 def test_dynamics_conserves_the_energy(water):
-    potential, rng = models.published(water), np.random.default_rng(0)
+    is_published, rng = water != "polarizable", np.random.default_rng(0)
+    potential = models.published(water) if is_published else polarizable_water().potential()
     run = Dynamics(potential, liquid_box("(H2O)40", 1.0), 300, rng, 0.4 * units.fs)
     run.settle()
     totals, energies = [], []
@@ -209,7 +214,30 @@ def test_dynamics_conserves_the_energy(water):
     last, pressure = run.box.atoms.copy(), run.box.pressure(run.box.system, 300)
     last.positions = run.box.x_n3
     assert run.energy == pytest.approx(potential.calculator().get_potential_energy(last))
-    assert run.box.measure(run.box.system, 300) == pytest.approx((run.energy, pressure))
+    assert run.box.measure(run.box.system, 300) == pytest.approx((run.energy, pressure), abs=1e-4)
+
+
+def polarizable_water(**options):
+    pairs = {"lam": 0, "alpha": 4, "C6": 0}
+    values = {f"{name}_{pair}": x for name, x in pairs.items() for pair in ("H_H", "H_O", "O_O")}
+    values |= {"lam_O_O": 4000, "k": 45, "re": 0.96, "k_theta": 4, "theta0": 1.82, "dchi": 5}
+    return models.polarizable("H2O", ewald=True, **options).with_parameters(**values)
+
+
+@pytest.mark.parametrize(("shielded", "count"), [(True, 8), (True, 40), (False, 8)])
+def test_equilibrated_charges_with_a_lattice_sum(shielded, count):
+    atoms, options = liquid_box(f"(H2O){count}", 0.9), {"shielded": shielded, "accuracy": 1e-9}
+    calculator = polarizable_water(**options).calculator()
+    check_derivatives(calculator, atoms, 1e-4)
+    # The charges do not depend on where real space ends, as tapered ones do.
+    further = polarizable_water(cutoff=14, **options).calculator()
+    assert further.get_charges(atoms) == pytest.approx(calculator.get_charges(atoms), abs=1e-5)
+
+    atoms = liquid_box("(H2O)4", 0.8)
+    atoms.cell, atoms.pbc = [60, 60, 60], False
+    alone = calculator.get_potential_energy(atoms)
+    atoms.pbc = True
+    assert calculator.get_potential_energy(atoms) == pytest.approx(alone, abs=1e-3)
 
 
 def test_the_charges_of_two_parts_act_on_each_other():

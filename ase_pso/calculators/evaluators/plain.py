@@ -8,6 +8,7 @@ from ase import Atoms
 
 from ase_pso.arrays import Floats, Ints
 from ase_pso.calculators.angular_plan import workspace_for
+from ase_pso.calculators.ewald.equilibrated import EquilibratedLongRange
 from ase_pso.calculators.ewald.long_range import LongRange
 from ase_pso.calculators.expansions import with_own_workspace
 from ase_pso.calculators.force_field import ForceField, table
@@ -130,12 +131,12 @@ class Evaluator:
 
     def evaluate(self, want_virial: bool, want_energies: bool) -> float:
         """Return the energy, and leave the rest in ``system``."""
-        wanted = want_virial, want_energies
-        return self._short_range(*wanted) + self.add_long_range(self.field, self.system, *wanted)[0]
+        energy = self._short_range(want_virial, want_energies)
+        return self.completed(self.field, self.system, energy, want_virial, want_energies)
 
     def evaluate_under(self, field: ForceField, system: System) -> float:
         """Return the energy of a system from ``system_of``, and leave its virial in it."""
-        return evaluate(system, True, False) + self.add_long_range(field, system, True, False)[0]
+        return self.completed(field, system, evaluate(system, True, False), True, False)
 
     def _short_range(self, want_virial: bool, want_energies: bool) -> float:
         return evaluate(self.system, want_virial, want_energies)
@@ -145,16 +146,22 @@ class Evaluator:
             is_ready = field.terms.periodic is field.terms or not self._pbc.any()
             assert is_ready, "in a periodic cell, the charges must have become a lattice sum"
         elif field not in self._long_ranges:
-            self._long_ranges[field] = LongRange(*field.lattice, self.topology, self.sites)
+            kind = LongRange if field.equilibration is None else EquilibratedLongRange
+            self._long_ranges[field] = kind(*field.lattice, self.topology, self.sites)
         return self._long_ranges.get(field)
 
-    def add_long_range(
-        self, field: ForceField, system: System, want_virial: bool, want_energies: bool
-    ) -> tuple[float, Floats | None]:
-        """Complete the force kernel's lattice sum. Return the added energy and gradient."""
+    def completed(
+        self,
+        field: ForceField,
+        system: System,
+        energy: float,
+        want_virial: bool,
+        want_energies: bool,
+    ) -> float:
+        """Add the long range of a lattice sum to the force kernel's results; return the energy."""
         if (long_range := self.long_range(field)) is None:
-            return 0.0, None
-        return long_range.add_to(system, self._cell, want_virial, want_energies)
+            return energy
+        return long_range.complete(system, self._cell, energy, want_virial, want_energies)
 
     def follow(self, atoms: Atoms) -> bool:
         """Move to the positions and cell of ``atoms``; return False if a new list is needed."""

@@ -41,7 +41,7 @@ class LongRange:
     ) -> None:
         if topology.cell.any(axis=1).sum() == 1:
             raise InputError("an Ewald sum takes crystals, slabs and clusters, but not wires")
-        self._term, self._atoms = term, len(topology.numbers)
+        self._term = term
         self._reciprocal: Reciprocal | None = None
         atoms_of = {s: np.flatnonzero(topology.has(s)) for labels in factors for s in labels}
         sites_of = {s: sites[s][n] if s in sites else n for s, n in atoms_of.items() if len(n)}
@@ -61,7 +61,6 @@ class LongRange:
         ]
         owner_c = topology.owners[np.concatenate([np.zeros(0, int), *atoms_of.values()])]
         self._i_p, self._j_p = _pairs_within_molecules(owner_c)
-        self._factor_p = factor_ll[label_c[self._i_p], label_c[self._j_p]]
 
     def warn_if_charged(self) -> bool:
         """Warn if the cell has a net charge, and return whether it has."""
@@ -75,61 +74,68 @@ class LongRange:
             )
         return bool(abs(square) > 1e-6)
 
-    def add_to(
-        self, system: System, cell: Floats, want_virial: bool, want_energies: bool
-    ) -> tuple[float, Floats]:
-        """Add to a system that was just evaluated. Return the energy and the gradient of that."""
+    def complete(
+        self, system: System, cell: Floats, energy: float, want_virial: bool, want_energies: bool
+    ) -> float:
+        """Add to a system that the kernel has just given this energy, and return the whole."""
+        x_c3 = system.x_n3.take(self._site_c, axis=0)
+        if not np.isfinite(x_c3).all():  # which would index the mesh anywhere
+            return math.nan
+        for sign, q_c in self._sets:
+            potential_c, slope_c3, virial_33 = self._field(x_c3, cell, q_c, want_virial)
+            results = sign / 2 * q_c * potential_c, sign * q_c[:, None] * slope_c3, sign * virial_33
+            energy += self._add(system, *results, want_energies)
+        return energy
+
+    def _add(
+        self,
+        system: System,
+        energy_c: Floats,
+        gradient_c3: Floats,
+        virial_33: Floats,
+        want_energies: bool,
+    ) -> float:
+        """Add the results of the charges to those of the atoms, and return their energy."""
         extra = system._replace(
             gradient_n3=np.zeros_like(system.gradient_n3),
             energy_n=np.zeros_like(system.energy_n),
-            virial=np.zeros(6),
+            virial=virial_33[_VOIGT],
         )
-        x_c3 = system.x_n3.take(self._site_c, axis=0)
-        if not np.isfinite(x_c3).all():  # which would index the mesh anywhere
-            return math.nan, extra.gradient_n3
-        if self._sets:
-            energy_c, gradient_c3, virial_33 = self._summed(x_c3, cell, want_virial)
-            if len(self._i_p):
-                self._exclude(x_c3, energy_c, gradient_c3, virial_33)
-            extra.energy_n[self._site_c], extra.gradient_n3[self._site_c] = energy_c, gradient_c3
-            extra.virial[:] = virial_33[_VOIGT]
-        energy = float(extra.energy_n.sum())
+        extra.energy_n[self._site_c], extra.gradient_n3[self._site_c] = energy_c, gradient_c3
         if len(system.site_rows):
             pass_on_site_forces(extra, want_energies)
         system.gradient_n3[:] += extra.gradient_n3
         system.energy_n[:] += extra.energy_n * want_energies
         system.virial[:] += extra.virial
-        return energy, extra.gradient_n3
+        return float(energy_c.sum())
 
-    def _summed(self, x_c3: Floats, cell: Floats, want_virial: bool) -> tuple[Floats, ...]:
-        """Return the energy of each charge, its gradient, and the virial."""
+    def _field(
+        self, x_c3: Floats, cell: Floats, q_c: Floats, want_virial: bool
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the potential of one set of charges at each, its gradient, and the virial."""
         alpha, box, normal = self._term.alpha, cell, None
         if not cell.any(axis=1).all():
             (normal,), box = open_directions(cell), cell.copy()
             box[~cell.any(axis=1)] = normal * (height := self._slab_height(x_c3 @ normal, cell))
         if self._reciprocal is None or not np.array_equal(box, self._reciprocal.cell):
             self._reciprocal = reciprocal_for(self._term, box, len(x_c3))
-            self._volume = abs(np.linalg.det(box))
-        energy_c, gradient_c3, virial_33 = np.zeros(len(x_c3)), 0 * x_c3, np.zeros((3, 3))
-        for sign, q_c in self._sets:
-            potential_c, slope_c3, own_33 = self._reciprocal(x_c3, q_c, want_virial)
-            net = q_c.sum()
-            background = -np.pi * net / (self._volume * alpha**2)
-            potential_c = potential_c + background - 2 * alpha / np.sqrt(np.pi) * q_c
-            own_33 -= np.eye(3) * background * net / 2
-            if normal is not None:
-                # The field of the slab's images along its normal is taken off again: Ballenegger,
-                # Arnold and Cerdà, J. Chem. Phys. 131, 094107 (2009).
-                z_c = x_c3 @ normal - (x_c3 @ normal).mean()
-                dipole, scale = q_c @ z_c, 2 * np.pi / self._volume
-                spread = q_c @ z_c**2 + net * (z_c**2 + height**2 / 6)
-                potential_c += (of_images := scale * (2 * z_c * dipole - spread))
-                slope_c3 += np.outer(2 * scale * (dipole - net * z_c), normal)
-                own_33 += (q_c @ of_images) / 2 * (2 * np.outer(normal, normal) - np.eye(3))
-            energy_c += sign / 2 * q_c * potential_c
-            gradient_c3 += (sign * q_c)[:, None] * slope_c3
-            virial_33 += sign * own_33
-        return energy_c, gradient_c3, virial_33
+        potential_c, slope_c3, virial_33 = self._reciprocal(x_c3, q_c, want_virial)
+        net, volume = q_c.sum(), self._reciprocal.volume
+        background = -np.pi * net / (volume * alpha**2)
+        potential_c = potential_c + background - 2 * alpha / np.sqrt(np.pi) * q_c
+        virial_33 -= np.eye(3) * background * net / 2
+        if normal is not None:
+            # The field of the slab's images along its normal is taken off again: Ballenegger,
+            # Arnold and Cerdà, J. Chem. Phys. 131, 094107 (2009).
+            z_c = x_c3 @ normal - (x_c3 @ normal).mean()
+            dipole, scale = q_c @ z_c, 2 * np.pi / volume
+            spread_c = q_c @ z_c**2 + net * (z_c**2 + height**2 / 6)
+            potential_c += (of_images_c := scale * (2 * z_c * dipole - spread_c))
+            slope_c3 += np.outer(2 * scale * (dipole - net * z_c), normal)
+            virial_33 += (q_c @ of_images_c) / 2 * (2 * np.outer(normal, normal) - np.eye(3))
+        if len(self._i_p):
+            self._exclude(x_c3, q_c, potential_c, slope_c3, virial_33)
+        return potential_c, slope_c3, virial_33
 
     def _slab_height(self, z_c: Floats, cell: Floats) -> float:
         """Return a period with so much vacuum that the longest wave in the plane dies out."""
@@ -137,19 +143,20 @@ class LongRange:
         return 4.0 * math.ceil((np.ptp(z_c) + vacuum) / 4)  # in steps, so that it seldom changes
 
     def _exclude(
-        self, x_c3: Floats, energy_c: Floats, gradient_c3: Floats, virial_33: Floats
+        self, x_c3: Floats, q_c: Floats, potential_c: Floats, slope_c3: Floats, virial_33: Floats
     ) -> None:
         """Take off what the sum over wave vectors has for the pairs within a molecule."""
-        alpha, vector_p3 = self._term.alpha, x_c3.take(self._j_p, 0) - x_c3.take(self._i_p, 0)
+        alpha, i_p, j_p = self._term.alpha, self._i_p, self._j_p
+        vector_p3 = x_c3.take(j_p, 0) - x_c3.take(i_p, 0)
         r_p = np.maximum(lengths(vector_p3), 1e-4)
         smooth_p = self._term.smooth_part(r_p)
         slope_p = (2 * alpha / np.sqrt(np.pi) * np.exp(-((alpha * r_p) ** 2)) - smooth_p) / r_p
-        pull_p3 = vector_p3 * (self._factor_p * slope_p / r_p)[:, None]
-        for end_p, sign in ((self._i_p, 1), (self._j_p, -1)):
-            energy_c -= np.bincount(end_p, self._factor_p * smooth_p / 2, len(x_c3))
+        slope_3p = vector_p3.T * (slope_p / r_p)
+        for end_p, source_p, sign in ((i_p, q_c[j_p], 1), (j_p, q_c[i_p], -1)):
+            potential_c -= np.bincount(end_p, source_p * smooth_p, len(x_c3))
             for k in range(3):
-                gradient_c3[:, k] += sign * np.bincount(end_p, pull_p3[:, k], len(x_c3))
-        virial_33 -= vector_p3.T @ pull_p3
+                slope_c3[:, k] += sign * np.bincount(end_p, source_p * slope_3p[k], len(x_c3))
+        virial_33 -= (slope_3p * (q_c[i_p] * q_c[j_p])) @ vector_p3
 
 
 def _pairs_within_molecules(owner_c: Ints) -> Ints:

@@ -34,7 +34,7 @@ class Reciprocal(ABC):
                 "give it a longer cutoff or a lower accuracy, or set pbc to False for a cluster"
             )
         self.cell, self._alpha, self._indices = cell.copy(), alpha, indices
-        self._inverse = np.linalg.inv(cell)
+        self._inverse, self.volume = np.linalg.inv(cell), abs(np.linalg.det(cell))
         metric, m = 4 * np.pi**2 * self._inverse.T @ self._inverse, np.ix_(*indices)
         square = metric[0, 0] * m[0] ** 2 + m[1] * (2 * metric[0, 1] * m[0] + metric[1, 1] * m[1])
         square = square + m[2] * (
@@ -42,7 +42,7 @@ class Reciprocal(ABC):
         )
         self._square = np.where(square > 0, square, np.inf)
         self._green = np.exp(self._square / (-4 * alpha**2)) / self._square
-        self._green *= 4 * np.pi / abs(np.linalg.det(cell))
+        self._green *= 4 * np.pi / self.volume
         self._count_c = np.where(indices[2] > 0, 2.0, 1.0)
 
     def __call__(self, x_n3: Floats, q_n: Floats, want_virial: bool) -> tuple[Floats, ...]:

@@ -6,13 +6,13 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
+from ase import Atoms
 
 from ase_pso.arrays import Floats
 from ase_pso.calculators.charge_equilibration import divergence
 from ase_pso.calculators.evaluators.plain import Evaluator
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.errors import InputError, located
-from ase_pso.kernels.forces.evaluation import evaluate
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.parameters import Parameters
 from ase_pso.potential.terms import Molecule
@@ -29,19 +29,21 @@ class Results(NamedTuple):
     virial_f6: Floats
 
 
-def charge_products(terms: Terms) -> list[Function]:
-    """Return the products of the differences χ(ligand) − χ(centre) of the kinds of molecule.
-
-    The charges are linear in these differences, so all that they give is a sum over the products.
-    """
+def electronegativity_gaps(terms: Terms) -> list[Formula]:
+    """Return χ(ligand) − χ(centre) for each kind of molecule. The charges are linear in these."""
     if terms.charges is None:
         return []
     chi = {symbol: Formula(text) for symbol, text in terms.charges.electronegativities.items()}
-    gaps = [
+    return [
         Formula("a - b").substitute({"a": chi[molecule.ligand], "b": chi[molecule.centre]})
         for molecule in terms.molecules
         if molecule.centre in chi
     ]
+
+
+def charge_products(terms: Terms) -> list[Function]:
+    """Return the products of those gaps, for all that the charges give is a sum over them."""
+    gaps = electronegativity_gaps(terms)
     return [
         Function("charges", Formula("a*b").substitute({"a": a, "b": b}), (), (), is_energy=True)
         for a, b in combinations_with_replacement(gaps, 2)
@@ -68,22 +70,28 @@ class ChargeResponse:
         for pair in combinations_with_replacement(ligands, 2):
             chi = {symbol: float(symbol in pair) for symbol in exponents}
             unit = replace(term, electronegativities=chi, exponents=exponents)
-            self._fields[pair] = ForceField(Terms([*bare, unit]), {})
+            terms = Terms([*bare, unit])
+            self._fields[pair] = ForceField(terms, {}), ForceField(terms.periodic, {})
+        # For clusters, with one of the gaps at 1 eV and the others at zero.
+        self.unit_fields = [self._fields[ligand, ligand][0] for ligand in ligands]
+
+    def charged_atoms(self, atoms: Atoms) -> Atoms:
+        return atoms[np.isin(atoms.symbols, list(self._charged))]
 
     def __call__(self, references: Sequence[Reference]) -> list[Results]:
-        responses = {pair: self._results(field, references) for pair, field in self._fields.items()}
+        responses = {pair: self._results(both, references) for pair, both in self._fields.items()}
         for (a, b), results in responses.items():
             for mixed, first, second in zip(results, responses[a, a], responses[b, b], strict=True):
                 mixed -= (first + second) * (a != b)
         return list(responses.values())
 
-    def _results(self, field: ForceField, references: Sequence[Reference]) -> Results:
+    def _results(self, fields: Sequence[ForceField], references: Sequence[Reference]) -> Results:
         energies, gradients, virials = [], [], []
         for atoms, _, _, place in references:
             chosen = np.isin(atoms.symbols, list(self._charged))
             with located(place):
-                evaluator = Evaluator(field, atoms[chosen], 0.0)
-                energies.append(evaluate(evaluator.system, True, False))
+                evaluator = Evaluator(fields[bool(atoms.pbc.any())], atoms[chosen], 0.0)
+                energies.append(evaluator.evaluate(True, False))
                 if cause := divergence(evaluator.system.charges, evaluator.topology):
                     raise InputError(cause)
             gradients.append(np.zeros((len(atoms), 3)))

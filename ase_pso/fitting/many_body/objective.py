@@ -16,6 +16,7 @@ from ase_pso.errors import FitWarning, InputError, unknown
 from ase_pso.fitting.frame_sets import Part
 from ase_pso.fitting.jacobian.shards import SPREADS, refuse_crowds
 from ase_pso.fitting.losses import SQUARED
+from ase_pso.fitting.many_body.charges import with_fitted_charges
 from ase_pso.fitting.many_body.data import FOLDS, TrainingData, chunks_of
 from ase_pso.fitting.many_body.equations import Equations
 from ase_pso.fitting.many_body.leverage import leverage_of
@@ -43,6 +44,8 @@ class ManyBodyObjective(Objective):
     """
 
     def _prepare(self, spread: str) -> None:
+        self.model = with_fitted_charges(self.model, self._parts, self._threads)
+        self.names = tuple(name for name, p in self.model.parameters.items() if p.free)
         model, fitted = self.model, self.model.terms.many_body
         assert fitted is not None
         self._refuse_options(spread)
@@ -59,11 +62,14 @@ class ManyBodyObjective(Objective):
     def _refuse_options(self, spread: str) -> None:
         if spread not in SPREADS:
             raise unknown("way to spread", spread, SPREADS)
+        model_lacks_charges = self.model.terms.ewald is None
         refused = {
             f"the {part.loss.name} loss": part.loss is not SQUARED for part in self._parts
         } | {
             "measured properties or other extra terms of the loss": bool(self.extra),
             "priors or penalties": bool(self._given_priors or self.model.parameters.penalties),
+            "dipoles": model_lacks_charges
+            and any(p.dipoles and p.dipoles.is_asked for p in self._parts),
             "ranks that share the particles": spread == "particles",
         }
         for what in filter(refused.get, refused):

@@ -1,11 +1,13 @@
 """The check of exported files, which runs LAMMPS on them and compares it with our calculator."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from ase.cell import Cell
 
 from ase_pso.calculators.evaluators.moving import box_around
 from ase_pso.errors import InputError
+from ase_pso.io.export.charges import charges_of
 from ase_pso.io.export.lammps import offsets_of
 from ase_pso.io.export.tabulating import usual_distance
 from ase_pso.io.export.uf3 import FORCE_TOLERANCE
@@ -26,12 +29,18 @@ from ase_pso.potential.potential import Potential
 TOLERANCES = {"energy": 1e-5, "forces": 1e-4, "stress": 1e-3}
 # The same where a three-body term has become a spline.
 _OF_SPLINES = {"energy": 1e-4, "forces": FORCE_TOLERANCE, "stress": 1e-2}
+# What a lattice sum adds to that, for an accuracy of 1.
+_OF_CHARGES = {"energy": 90.0, "forces": 400.0, "stress": 9000.0}
 _VACUUM = 15.0  # Å around a frame that is not periodic
 _GPA = 160.21765  # LAMMPS's own for one eV/Å³
 
 
 def tolerances_of(files: Mapping[str, str]) -> dict[str, float]:
-    return _OF_SPLINES if any(name.endswith(".uf3") for name in files) else TOLERANCES
+    allowed = _OF_SPLINES if any(name.endswith(".uf3") for name in files) else TOLERANCES
+    if mesh := re.search(r"(?m)^kspace_style pppm (\S+)", files[FRAGMENT]):
+        accuracy = max(float(mesh[1]), 1e-6)  # LAMMPS's erfc is no better
+        return {name: allowed[name] + accuracy * _OF_CHARGES[name] for name in allowed}
+    return allowed
 
 
 def find_lammps() -> str:
@@ -56,6 +65,16 @@ def _boxed(record: Mapping[str, Any]) -> Atoms:
     return Atoms(atoms.numbers, atoms.positions @ rotation.T, cell=cell, pbc=True)
 
 
+def _neutral_formula(potential: Potential) -> list[str]:
+    """Return the fewest atoms that have every element and no net charge."""
+    charge_s, symbols = np.array(list(charges_of(potential).values())), potential.species
+    for size in range(len(symbols), 25) if 0 < len(charge_s) <= 6 else ():
+        for cuts in combinations(range(1, size), len(symbols) - 1):
+            if abs((count_s := np.diff([0, *cuts, size])) @ charge_s) < 1e-9:
+                return list(np.repeat(symbols, count_s))
+    return list(symbols)
+
+
 def trial_structures(potential: Potential) -> Iterator[Atoms]:
     """Yield rattled structures, dense and open, at the distances where the potential is at home.
 
@@ -69,7 +88,10 @@ def trial_structures(potential: Potential) -> Iterator[Atoms]:
         return
     for phase, ratio in (("fcc", 2**0.5), ("diamond", 4 / 3**0.5)):
         unit = bulk("Cu", phase, a=ratio, cubic=True).repeat(2)
-        unit.symbols = rng.permutation(np.resize(potential.species, len(unit)))
+        formula = _neutral_formula(potential)
+        if charges_of(potential):  # whole formula units, with vacancies for the rest
+            del unit[max(1, len(unit) // len(formula)) * len(formula) :]
+        unit.symbols = rng.permutation(np.resize(formula, len(unit)))
         unit.positions += rng.normal(0, 0.03, (len(unit), 3))
         scaled = [
             Atoms(unit.numbers, bond * unit.positions, cell=bond * unit.cell, pbc=True)
@@ -89,6 +111,7 @@ def _input(atoms: Atoms, symbols: Sequence[str], k: int) -> str:
     lines = [
         "clear",
         "units metal",
+        "atom_style charge",
         "atom_modify map array",
         f"region box prism {box} {tilts}",
         f"create_box {len(symbols)} box",

@@ -8,6 +8,7 @@ from ase_pso.io.export.tabulating import greatest_density, inner_distance, tabul
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms.collection import group_of
 from ase_pso.potential.terms.function import BONDED, Function
+from ase_pso.properties.false_wells import refuse_false_wells
 
 _STEP, _FURTHEST = 0.005, 15.0  # Å
 
@@ -19,6 +20,7 @@ def _text(header: str, *columns: Floats) -> str:
 
 def csv_tables(potential: Potential) -> dict[str, str]:
     """Return by file name the sum of the pair terms of each two species, and each F and ψ."""
+    refuse_false_wells(potential)
     terms, values, files = potential.terms.at(potential.values), potential.values, {}
 
     def grid(functions: list[Function]) -> Floats:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ase.data import atomic_masses, atomic_numbers
 
 from ase_pso.errors import InputError
+from ase_pso.io.export.charges import charges_of, ionic_style
 from ase_pso.io.export.meam import meam_files
 from ase_pso.io.export.native import native_style
 from ase_pso.io.export.tables import POINTS, Eam, pair_layers, pair_table, reach_of
@@ -50,15 +51,27 @@ def _refuse_the_inexpressible(terms: Terms) -> None:
         )
     if terms.has_types:
         raise InputError("the export to LAMMPS gives each element one type, and takes no AtomType")
-    for function in terms.functions:
+    for function in SumList(term for term in terms if term is not terms.ewald).functions:
         if function.neighbors and function.cutoff is None:
             raise InputError(
                 f"the {function.title} has no cutoff, which LAMMPS needs; give one with --cutoff"
             )
 
 
+def _with_ends(potential: Potential) -> Potential:
+    """Return the potential with the cutoffs that an Ewald term gives the others in a cell."""
+    if (ewald := potential.terms.ewald) is None:
+        return potential
+    *others, _ = potential.terms.in_a_cell(potential.values)  # the lattice sum comes last
+    if len(others) + 1 < len(list(potential.terms)):
+        raise InputError("LAMMPS takes the charges of ewald, but no pair term c/r beside them")
+    terms, provenance = Terms([*others, ewald]), potential._provenance
+    return Potential(potential.name, terms, potential.parameters, potential.offsets, provenance)
+
+
 def lammps_files(potential: Potential) -> dict[str, str]:
     """Return the text of each file, by its name."""
+    potential = _with_ends(potential)
     terms, symbols = potential.terms.at(potential.values), potential.species
     _refuse_the_inexpressible(terms)
     # Nothing that LAMMPS would expand, continue or take for a tag may come from a user's name.
@@ -80,6 +93,7 @@ def lammps_files(potential: Potential) -> dict[str, str]:
     if native is not None:
         add_file(native.style, f"{header}\n{native.text}")
     taken = {id(term) for term in native.terms} if native else set()
+    taken.add(id(potential.terms.ewald))
     left = [new for old, new in zip(potential.terms, terms, strict=True) if id(old) not in taken]
     sums_left = SumList(left)
     pairs, embeddings = sums_left.of_pairs, sums_left.embeddings
@@ -87,6 +101,15 @@ def lammps_files(potential: Potential) -> dict[str, str]:
         raise InputError(
             f"LAMMPS has no style for the {bond.title}: of bond orders it takes only plain tersoff"
         )
+    ending, ionic = [], []
+    if (ewald := terms.ewald) is not None:
+        style_name, included, lines = ionic_style(pairs, symbols, potential.values)
+        pairs = [function for function in pairs if not any(function is f for f in included)]
+        radii = [reach_of(included)] if included else []
+        ionic = [_Style(style_name, "".join(f" {r:.15g}" for r in (*radii, ewald.cutoff)), lines)]
+        is_shifted = any(f.cutoff and f.cutoff.style == "shift" for f in included)
+        ending = ["pair_modify shift yes"] * is_shifted + [f"kspace_style pppm {ewald.accuracy:g}"]
+        notes.append("The atoms need charges, as with atom_style charge.")
     if pairs or embeddings:
         notes.append(f"The tables hold from {inner_distance(potential):g} Angstrom outwards.")
     multipoles = sums_left.multipoles
@@ -121,10 +144,13 @@ def lammps_files(potential: Potential) -> dict[str, str]:
             types = " ".join(str(1 + symbols.index(symbol)) for symbol in group)
             style.coefficients.append((types, f"{path} {section} {end:.15g}"))
         styles.append(style)
-    return {FRAGMENT: _fragment(potential, header, notes, styles)} | files
+    fragment = _fragment(potential, header, notes, styles + ionic)
+    return {FRAGMENT: "\n".join([*fragment, *ending]) + "\n"} | files
 
 
-def _fragment(potential: Potential, header: str, notes: list[str], styles: list[_Style]) -> str:
+def _fragment(
+    potential: Potential, header: str, notes: list[str], styles: list[_Style]
+) -> list[str]:
     lines = [
         header,
         "# Include this after the box is made, with its files in the working folder.",
@@ -135,6 +161,8 @@ def _fragment(potential: Potential, header: str, notes: list[str], styles: list[
         mass = atomic_masses[atomic_numbers[symbol]]
         lines.append(f"# {k:4} {symbol:7} {mass:8.4f}   {offset:.12g}")
     lines += [f"# {note}" for note in notes]
+    for k, charge in enumerate(charges_of(potential).values(), start=1):
+        lines.append(f"set type {k} charge {charge:.15g}")
     names, listed = [s.name for s in styles], " ".join(s.name + s.settings for s in styles)
     is_hybrid = len(styles) > 1
     lines.append(f"pair_style hybrid/overlay {listed}" if is_hybrid else f"pair_style {listed}")
@@ -142,11 +170,11 @@ def _fragment(potential: Potential, header: str, notes: list[str], styles: list[
         which = f"{style.name} " if is_hybrid else ""
         if names.count(style.name) > 1:
             which += f"{names[: k + 1].count(style.name)} "
-        lines += [f"pair_coeff {types} {which}{rest}" for types, rest in style.coefficients]
+        lines += [f"pair_coeff {t} {which}{rest}".rstrip() for t, rest in style.coefficients]
     if is_hybrid and "meam/spline" in names:
         lines.append("# LAMMPS can fail to derive shorter neighbour lists for so many styles.")
         lines.append("pair_modify neigh/trim no")
-    return "\n".join(lines) + "\n"
+    return lines
 
 
 def export_lammps(potential: Potential | Model, folder: PathLike) -> list[Path]:

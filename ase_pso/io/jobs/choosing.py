@@ -7,6 +7,7 @@ from ase.data import atomic_numbers
 
 from ase_pso.io.jobs.job import Job
 from ase_pso.io.text import counted
+from ase_pso.models.hydration import USUAL_CHARGES
 from ase_pso.potential.terms.many_body import MOST_ELEMENTS
 
 # The energies and force components, and the frames, from which many-body beats a physical form.
@@ -50,7 +51,8 @@ def chosen_model(job: Job, frames: Sequence[Atoms]) -> tuple[str, str]:
     forces = sum(r["forces"].size for r in results if "forces" in r and "forces" in targets)
     data = forces + sum("energy" in r for r in results)
     if not forces and len(symbols) == 3 and all(map(_is_an_ion_with_water, frames)):
-        return "ion-water", "the data are interaction energies of one ion with water"
+        name = "ion-water-coulomb" if symbols & USUAL_CHARGES.keys() else "ion-water"
+        return name, "the data are interaction energies of one ion with water"
     if (against := _against_many_body(job, frames, data, len(symbols))) is None:
         return "many-body", f"it is the most accurate, and {data:,} energies and forces are enough"
     if symbols <= _NOBLE:
@@ -60,7 +62,7 @@ def chosen_model(job: Job, frames: Sequence[Atoms]) -> tuple[str, str]:
     elif symbols <= _NETWORK:
         name, what = "stillinger-weber", "covalent solids"
     elif symbols & _ANIONS and symbols - _ANIONS and symbols <= _ANIONS | _METALS | _NETWORK:
-        name, what = "born-mayer-huggins+fixed-charges", "salts and oxides"
+        name, what = "born-mayer-huggins+ewald", "salts and oxides"
     else:
         name, what = "morse", "any elements, if only roughly"
     return name, f"it suits {what}, while many-body {against}"

@@ -97,6 +97,8 @@ def _read_input(text: str, folder: Path, species: Species) -> tuple[Model, dict[
                 continue
             if [command, *words] == ["pair_modify", "neigh/trim", "no"]:
                 continue
+            if command == "set":
+                raise InputError("charges are not read back; use the potential.json behind them")
             if command != "pair_coeff" or len(words) < 4:
                 raise InputError("expected pair_style or pair_coeff, as ase-pso export writes them")
             first, second, *rest = words

@@ -9,15 +9,17 @@ from ase import Atoms
 
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError
-from ase_pso.io.readers.keys import agree, keys_of, target_weights, value_of
+from ase_pso.io.readers.keys import DIPOLE_KEYS, agree, keys_of, target_weights, value_of
 from ase_pso.io.readers.parsed import VOIGT, Parsed, ReadOptions
 from ase_pso.io.readers.species import check_species
 from ase_pso.references.frames import FileResults, Origin, checked_frame
 from ase_pso.units import (
+    DIPOLE_UNITS,
     ENERGY_UNITS,
     LENGTH_UNITS,
     STRESS_UNITS,
     force_unit,
+    known_unit,
     stress_unit,
     unit_name,
 )
@@ -79,6 +81,8 @@ def converted(frame: Parsed, path: str, options: ReadOptions) -> tuple[Atoms, li
         scaled["energy"] = float(scaled["energy"][0])
     if "forces" in scaled:
         scaled["forces"] = scaled["forces"].reshape(-1, 3)
+    if (dipole := _dipole(frame, length, remarks)) is not None:
+        scaled["dipole"] = dipole
     source = frame.source
     if frame.names_keys:
         source += f" with {', '.join(keys.values()) or 'no results'}"
@@ -87,6 +91,23 @@ def converted(frame: Parsed, path: str, options: ReadOptions) -> tuple[Atoms, li
     origin = Origin(path, source, energy_unit, length_unit)
     atoms.calc = FileResults(atoms, f"{path}: {frame.place}", origin, **scaled)
     return atoms, remarks
+
+
+def _dipole(frame: Parsed, length: float, remarks: list[str]) -> Floats | None:
+    """Return the dipole in e·Å. Unless the file says otherwise, it has e times its length unit."""
+    keys = [key for key in frame.results if str(key).lower() in DIPOLE_KEYS]
+    if not keys:
+        return None
+    dipole, stated = np.ravel(frame.results[keys[0]]), frame.units.get("dipole")
+    unit = stated and known_unit(stated, DIPOLE_UNITS)
+    if dipole.shape != (3,) or dipole.dtype.kind not in "fiu" or not np.isfinite(dipole).all():
+        remarks.append(f"{keys[0]} is not three numbers, so it is left out")
+    elif stated and not unit:
+        remarks.append(f"{keys[0]} is left out, for its unit is none of {', '.join(DIPOLE_UNITS)}")
+    else:
+        frame.atoms.info.pop(keys[0], None)
+        return np.asarray(dipole * (DIPOLE_UNITS[unit] if unit else length))
+    return None
 
 
 def _tidy_entries(

@@ -22,6 +22,7 @@ KEYS = {
     "virial": _spellings("virial", "virials"),
     "weight": {"weight", "config_weight"},
 }
+DIPOLE_KEYS = _spellings("dipole", "dipole_moment")
 
 
 def check_chosen_keys(keys: Iterable[str], options: ReadOptions) -> None:

@@ -15,7 +15,7 @@ from ase_pso.units import ENERGY_UNITS, LENGTH_UNITS, known_unit, unit_name
 
 _QUANTITIES = dict.fromkeys(("length", "position", "pos", "distance", "coord", "r"), "length")
 _QUANTITIES |= {"energy": "energy", "e": "energy", "force": "forces", "f": "forces"}
-_QUANTITIES |= {"stress": "stress", "pressure": "stress", "virial": "virial"}
+_QUANTITIES |= {"stress": "stress", "pressure": "stress", "virial": "virial", "dipole": "dipole"}
 _UNIT_KEY = rf"({'|'.join(_QUANTITIES)})s?([-_]?)units?"
 _UNIT_SYSTEMS = {"real": "kcal/mol", "atomic": "Hartree"}
 _OTHER_CELL_KEY = r"(unit_?|super_?)?cell(_?vectors)?|box|lattice_?vectors"

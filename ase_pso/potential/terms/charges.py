@@ -3,7 +3,7 @@
 import bisect
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -12,6 +12,7 @@ from ase.data import atomic_numbers
 from ase_pso.errors import InputError, positive
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.formulas.tables import Table
+from ase_pso.potential.terms.ewald import RADIUS, Ewald, LatticeSum
 from ase_pso.potential.terms.function import Function
 from ase_pso.potential.terms.term import Sums, Term, check_elements, rewritten
 from ase_pso.units import COULOMB
@@ -40,6 +41,8 @@ class ChargeEquilibration(Term):
         cutoff: Between molecules, J is multiplied by 1 − 35t⁴ + 84t⁵ − 70t⁶ + 20t⁷, with t the
             distance over this radius. With None all pairs count, which rules out periodic cells.
         shielded: If false, molecules see each other as point charges, whose solve can diverge.
+        accuracy: If given, nothing is tapered: J acts at any distance, and a periodic cell has an
+            Ewald sum of this accuracy. ``cutoff`` is then where its real space ends.
 
     Example:
         >>> from ase import Atoms
@@ -56,6 +59,7 @@ class ChargeEquilibration(Term):
     exponents: Mapping[str, str | float]
     cutoff: float | None = 10.0
     shielded: bool = True
+    accuracy: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("electronegativities", "exponents"):
@@ -70,6 +74,8 @@ class ChargeEquilibration(Term):
         if self.cutoff is not None:
             radius = None if self.cutoff == "none" else positive(self.cutoff, "the cutoff")
             object.__setattr__(self, "cutoff", radius)
+        if self.accuracy is not None:
+            Ewald({"H": 0}, self.accuracy, self.cutoff or RADIUS)  # which checks both
         self.functions()
 
     def add_to(self, sums: Sums) -> None:
@@ -88,7 +94,17 @@ class ChargeEquilibration(Term):
 
     def groups(self) -> dict[tuple[str, str], float]:
         pairs = combinations_with_replacement(sorted(self.exponents), 2)
-        return dict.fromkeys(pairs, self.cutoff or float("inf"))
+        return dict.fromkeys(pairs, self.taper or float("inf"))
+
+    @property
+    def taper(self) -> float | None:
+        """The distance at which J has been tapered to zero, if it is."""
+        return self.cutoff if self.accuracy is None else None
+
+    @property
+    def lattice(self) -> LatticeSum | None:
+        """The lattice sum that completes J. Only a PeriodicEquilibration has one."""
+        return None
 
     def renamed(self, parameters: Mapping[str, str], sites: Mapping[str, str]) -> Term:
         chi, zeta = (
@@ -107,10 +123,36 @@ class ChargeEquilibration(Term):
         ]
         table = coulomb_integral(*shells)
         formula = _SHIELDED if within or self.shielded else _POINT
-        if self.cutoff is not None and not within:
+        if self.taper is not None and not within:
             formula = _TAPERED.substitute({"J": formula})
         constants = {"last": table.step * (len(table.values) - 1), "end": self.cutoff or 0.0}
         return Function("Coulomb integral", formula, ("r",), pair, table=table), constants
+
+
+class PeriodicEquilibration(ChargeEquilibration):
+    """A charge equilibration in a periodic cell, whose J lacks the smooth part of Ewald's split."""
+
+    @cached_property
+    def lattice(self) -> LatticeSum:
+        assert self.accuracy is not None
+        factors = dict.fromkeys(super().groups(), Formula(COULOMB))
+        return LatticeSum(factors, self.accuracy, self.cutoff or RADIUS)  # type: ignore[arg-type]
+
+    def groups(self) -> dict[tuple[str, str], float]:
+        return dict.fromkeys(super().groups(), self.lattice.cutoff)
+
+    def coupling(
+        self, pair: tuple[str, str], values: Mapping[str, float], within: bool
+    ) -> tuple[Function, dict[str, float]]:
+        function, constants = super().coupling(pair, values, within)
+        if within:
+            return function, constants
+        if not self.shielded:
+            return self.lattice.real_space, {"c": COULOMB}
+        r = np.arange(_POINTS + 4) * (step := self.lattice.cutoff / _POINTS)
+        whole = function.formula({"r": r, "table": function.table, **constants})
+        table = Table(step, tuple((whole - COULOMB * self.lattice.smooth_part(r)).tolist()))
+        return self.lattice.real_space._replace(formula=Formula("table(r)"), table=table), {}
 
 
 def period(symbol: str) -> int:

@@ -10,6 +10,7 @@ from ase_pso.errors import InputError, unknown
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.parameters import Parameters
 from ase_pso.potential.terms import ChargeEquilibration, Ewald, ManyBody, Molecule
+from ase_pso.potential.terms.charges import PeriodicEquilibration
 from ase_pso.potential.terms.cutoff import Cutoff
 from ase_pso.potential.terms.ewald import LIQUID_ACCURACY, RADIUS, LatticeSum, coulomb_factor
 from ase_pso.potential.terms.function import BONDED, Function
@@ -181,7 +182,11 @@ class Terms:
         Those that are Coulomb's law become one lattice sum. Any other without a cutoff then ends
         where the sum in real space does.
         """
-        if not self._coulomb_terms:
+        moving = self.charges
+        if moving is not None and moving.accuracy is not None and moving.lattice is None:
+            summed = PeriodicEquilibration(**vars(moving))
+            return Terms(summed if term is moving else term for term in self)
+        if not self._coulomb_terms or moving is not None:
             return self
         factors: dict[tuple[str, ...], Formula] = {}
         for function in SumList(self._coulomb_terms).functions:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
-from ase.units import Bohr, Hartree
+from ase.units import Bohr, Debye, Hartree
 
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError
@@ -79,7 +79,26 @@ def _step(step: str, basis: str, may_be_cut: bool) -> Step:
             atoms.positions = echoed
             lines = rows(step, forces.end(), r"\d+ +\d+ ")
             results["forces"] = table(lines, len(is_real))[is_real] * Hartree / Bohr
+    if EXCITED not in remarks and (dipole := _dipole(step, atoms)) is not None:
+        results["dipole"] = dipole
     return Step(atoms, results, remarks, f"{method}/{basis}".strip("/"))
+
+
+def _dipole(step: str, atoms: Atoms) -> Floats | None:
+    """Return the dipole of a neutral molecule, turned from the standard axes to the atoms' own."""
+    last = pieces(step, _SCF)[-1]
+    found = re.search(r"Charge= +-?0\.0000 electrons\s+Dipole moment.*\n(.*X=.*Y=.*Z=.*)", last)
+    if found is None:
+        return None
+    dipole = np.array(decimals(found[1], 3)) * Debye
+    if "Standard orientation:" not in step:
+        return dipole
+    standard, own = (
+        x - x.mean(axis=0) for x in (_structure(step, None)[0].positions, atoms.positions)
+    )
+    left, _, right = np.linalg.svd(standard.T @ own)
+    is_same = abs(standard @ left @ right - own).max() < 1e-3
+    return np.asarray(dipole @ left @ right) if is_same else None
 
 
 def _energy(text: str, has_forces: bool) -> tuple[float, str, tuple[str, ...]]:

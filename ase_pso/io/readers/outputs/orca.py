@@ -52,6 +52,10 @@ def _step(step: str) -> Step:
     if matches := list(re.finditer("CARTESIAN GRADIENT|The final MP2 gradient", step)):
         gradient = table(rows(step, matches[0].end(), r"\d+( +\S+)? *:"), len(lines))
         results["forces"] = gradient[is_atom] * (-Hartree / Bohr)
+    # A correlated method prints its own dipole after that of the SCF.
+    dipoles = re.findall(r"Total Dipole Moment *:((?: +-?\d+\.\d+){3})", step)
+    if dipoles and not re.search(_EXCITED, scf):
+        results["dipole"] = np.array(decimals(dipoles[-1], 3)) * Bohr
     return Step(atoms, results, (EXCITED,) if re.search(_EXCITED, scf) else ())
 
 

@@ -123,4 +123,4 @@ def frames_of(
 
 
 def _size(results: Mapping[str, Any]) -> int:
-    return sum(np.size(value) for value in results.values())
+    return sum(np.size(value) for name, value in results.items() if name != "dipole")
