@@ -63,7 +63,7 @@ def water(chosen: Namespace) -> None:
     """Find the density of SPC/E at 298 K and 1 bar from the pressures at two, and its g(r)."""
     potential, densities = models.published("spce"), np.array([0.98, 1.02])
     boxes = [liquid_box("(H2O)216", density) for density in densities]
-    states = [State(box, 298.15, timestep_fs=3.0, r_max=6.0, bins=240) for box in boxes]
+    states = [State(box, 298.15, timestep_fs=3.0) for box in boxes]
     runs = sample_states(potential, states, 30_000, rng=1)
     # The published values include the pressure of the Lennard-Jones term beyond its cutoff.
     values, number = potential.values, 216 / np.array([box.cell.volume for box in boxes])

@@ -39,9 +39,9 @@ class ChargeHessian:
         """Return the Hessian and the gradient, given the equilibrated charges."""
         vector_nn3, n = x_n3 - x_n3[:, None], np.arange(len(x_n3))
         r_nn, samples_3nn = np.linalg.norm(vector_nn3, axis=2), np.zeros((3, len(n), len(n)))
-        for chosen, function, constants in self._couplings:
-            r = abs(r_nn[chosen] + _STEP * np.arange(-1, 2)[:, None])
-            samples_3nn[:, *chosen] = function.formula(
+        for (i_p, j_p), function, constants in self._couplings:
+            r = abs(r_nn[i_p, j_p] + _STEP * np.arange(-1, 2)[:, None])
+            samples_3nn[:, i_p, j_p] = function.formula(
                 {"r": r, "table": function.table, **constants}
             )
         before, coupling_nn, after = samples_3nn

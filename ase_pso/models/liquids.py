@@ -128,7 +128,7 @@ def polarizable_hf(
     if not isinstance(sphere, bool):
         raise InputError(f"sphere must be true or false, not {sphere!r}")
     known = {"k": 38.33, "re": 0.95, "dchi": 5.182, "zeta_H": 1.916, "zeta_F": 4.277}
-    model = polarizable("HF", shielded=shielded, cutoff=cutoff, **known)
+    model = polarizable("HF", shielded=shielded, cutoff=cutoff).with_parameters(**known)
     terms, parameters = list(model.terms), list(model.parameters.values())
     if sphere:
         terms[-2] = Pair(("F", "H"), "A_F_H*(B_F_H/r)**12", cutoff)

@@ -44,9 +44,9 @@ class Comparison:
         self.values = {name: np.hstack(arrays) for name, arrays in pairs.items() if arrays}
         self.densities = _widest(seen)
         self._dipole_errors = {
-            id(r): ours["dipole"] - dipole_of(r.atoms)
+            id(r): ours["dipole"] - dipole
             for r, ours, _ in predictions
-            if "dipole" in ours
+            if "dipole" in ours and (dipole := dipole_of(r.atoms)) is not None
         }
         self.sizes = np.array([len(r.atoms) for r in references if "energy" in r.results])
         if anchor is not None and len(self.sizes):

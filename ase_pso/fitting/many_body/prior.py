@@ -100,7 +100,7 @@ def prior_chunks(data: TrainingData, stiff: Basis, x_c: Floats) -> Sequence[Chun
     def labelled(distort: Callable[..., Atoms], sources: Sequence[object], count: int) -> Part:
         frames, size = list[Reference](), 0
         while size < count:
-            atoms = distort(sources[rng.integers(len(sources))], stiff, rng)
+            atoms = distort(sources[int(rng.integers(len(sources)))], stiff, rng)
             batch = Batch([atoms], data.species, max(stiff.pair_cutoff, stiff.angular_cutoff))
             energy_c, gradient_rc = np.zeros((1, len(x_c))), np.zeros((3 * len(atoms), len(x_c)))
             descriptors.add_rows(batch, energy_c, gradient_rc, gradient_rc[:0])
