@@ -9,6 +9,7 @@ import pytest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 SHORT = {
+    "iodide_in_water.py": ["2000"],
     "liquid_hf.py": ["1000", "2"],
     "learn_silicon.py": ["3"],
     "silicon_transfer.py": ["0.25"],

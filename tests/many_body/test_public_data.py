@@ -1,4 +1,8 @@
-"""The default fit to real DFT data: its test errors, its safety, and its export."""
+"""The default fit to real DFT data: its test errors, its safety, and its export.
+
+These are a metal, an oxide and a liquid. A tutorial checks molybdenum, and
+``benchmarks/many_body.py`` fits all six sets.
+"""
 
 import numpy as np
 import pytest
@@ -12,18 +16,12 @@ from ase_pso.md.dynamics import Dynamics
 # The training and the test file, and the greatest test RMSE in meV/atom and eV/Å.
 SETS = {
     "Cu": ("dft-crystals/Cu_train.xyz.gz", "dft-crystals/Cu.xyz", 0.45, 0.016),
-    "Mo": ("dft-crystals/Mo_train.xyz.gz", "dft-crystals/Mo_test.xyz.gz", 3.7, 0.175),
-    "Si": ("dft-crystals/Si_train.xyz", "dft-crystals/Si_test.xyz", 5.5, 0.140),
-    "AgAu": ("compounds/AgAu_train.xyz.gz", "compounds/AgAu_test.xyz.gz", 1.0, 0.018),
     "MgO": ("compounds/MgO_train.xyz.gz", "compounds/MgO_test.xyz.gz", 0.15, 0.010),
     "water": ("water/water_train.xyz.gz", "water/water_test.xyz.gz", 0.45, 0.050),
 }
 # Each crystal with 1.5 times its melting point.
 CRYSTALS = {
     "Cu": (bulk("Cu", "fcc", a=3.63, cubic=True).repeat(2), 2037),
-    "Mo": (bulk("Mo", "bcc", a=3.17, cubic=True).repeat(3), 4344),
-    "Si": (bulk("Si", "diamond", a=5.47, cubic=True).repeat(2), 2530),
-    "AgAu": (bulk("AgAu", "cesiumchloride", a=3.3).repeat(3), 1950),
     "MgO": (bulk("MgO", "rocksalt", a=4.25, cubic=True).repeat(2), 4690),
 }
 
@@ -48,5 +46,5 @@ def test_accuracy_safety_and_export(name, public_data, start_lammps, tmp_path, m
     run.run(2000)
     assert -0.05 < (run.energy - start) / len(atoms) < 4 * units.kB * temperature
 
-    if name in ("Mo", "water"):
+    if name == "water":
         assert main(["export", "potential.json", "--to", "lammps", "--check"]) == 0
