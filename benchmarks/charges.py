@@ -41,8 +41,9 @@ def _race(atoms: Atoms, cutoff: float) -> None:
     turns = [(run.seconds_a_step(steps), timed(engine.run, steps)[0] / steps) for _ in range(4)]
     ours, theirs = np.transpose(turns)
     print(
-        f"{len(atoms)} ions, real space to {cutoff:g} Å: errors {our_error:.1e} and {their_error:.1e};",
-        f"{spread(1e3 * ours)} ms a step, pppm {spread(1e3 * theirs)}: {spread(theirs / ours)} times",
+        f"{len(atoms)} ions, real space to {cutoff:g} Å:",
+        f"errors {our_error:.1e} and {their_error:.1e}; {spread(1e3 * ours)} ms a step,",
+        f"pppm {spread(1e3 * theirs)}: {spread(theirs / ours)} times",
         flush=True,
     )
 

@@ -9,6 +9,7 @@ output        Each line must have been printed, with its numbers to 3%, or to th
 bash          Not run: these install, need a batch system, or take long. Their options must exist.
 """
 
+import gzip
 import json
 import os
 import re
@@ -92,6 +93,9 @@ def test_the_code_of_a_page(page, request, tmp_path, monkeypatch, capfd):
         folder = request.getfixturevalue("public_data") / "dft-crystals"
         write_as_in_mlearn(folder / "Mo_train.xyz.gz", tmp_path / "training.json")
         write_as_in_mlearn(folder / "Mo_test.xyz.gz", tmp_path / "test.json")
+    for name in set(re.findall(r"MgO_\w+\.xyz", text)):  # which the page has you convert
+        packed = request.getfixturevalue("public_data") / "compounds" / f"{name}.gz"
+        (tmp_path / name).write_bytes(gzip.decompress(packed.read_bytes()))
     for word, fixture in (("mpiexec ", "mpiexec"), ("lmp ", "start_lammps")):
         if word in text:
             request.getfixturevalue(fixture)

@@ -209,6 +209,27 @@ def test_each_step_of_a_long_cp2k_run_gets_its_own_forces(text_of):
     assert forces == pytest.approx(np.arange(1000) * 1e-5 * units.Hartree / units.Bohr)
 
 
+def test_gaussians_dipole_turns_with_the_atoms(text_of):
+    text = text_of("gaussian-standard-orientation/force.log")
+    along_a_bond = (
+        " Charge=             -0.0000 electrons\n Dipole moment (field-independent basis, Debye):\n"
+        "    X=   -0.9593    Y=    0.1777    Z=   -0.0745  Tot=    0.9785\n ***** Axes"
+    )
+    (atoms,) = read(text := text.replace(" ***** Axes", along_a_bond))
+    bond = atoms.positions[1] - atoms.positions[0]
+    assert atoms.get_dipole_moment() == pytest.approx(bond * units.Debye, abs=1e-4)
+    for old, new in [("-0.0000 el", "-1.0000 el"), (" Charge= ", " Excited State 1:\n Charge= ")]:
+        assert "dipole" not in read(text.replace(old, new))[0].calc.results
+
+
+def test_orcas_dipole_is_read_for_neutral_molecules(text_of):
+    line = r"\1\nTotal Dipole Moment    :      0.00000       0.50000      -1.00000"
+    text = re.sub("(FINAL SINGLE POINT ENERGY.*)", line, text_of("orca-scan/scan.out"))
+    assert read(text)[-1].get_dipole_moment() == pytest.approx(np.array([0, 0.5, -1]) * units.Bohr)
+    ion = text.replace("FINAL", " Total Charge           Charge          ....   -1\nFINAL", 1)
+    assert "dipole" not in read(ion)[-1].calc.results
+
+
 def test_an_excited_state_of_orca_is_pointed_out(text_of):
     text = text_of("orca-scan/scan.out")
     with pytest.warns(DataWarning, match="excited"):

@@ -88,7 +88,7 @@ def _dipole(step: str, atoms: Atoms) -> Floats | None:
     """Return the dipole of a neutral molecule, turned from the standard axes to the atoms' own."""
     last = pieces(step, _SCF)[-1]
     found = re.search(r"Charge= +-?0\.0000 electrons\s+Dipole moment.*\n(.*X=.*Y=.*Z=.*)", last)
-    if found is None:
+    if found is None or "Excited State" in last:  # whose density may have been analysed
         return None
     dipole = np.array(decimals(found[1], 3)) * Debye
     if "Standard orientation:" not in step:

@@ -27,11 +27,12 @@ _EXCITED = r"DE\(CIS\) *=|(EOM-\S+|ADC2|ROCIS) CALCULATION"
 
 
 def steps(text: str) -> Iterator[StepReader]:
+    is_neutral = not re.search(r"Total Charge +Charge +\.+ +-?[1-9]", text)
     for step in pieces(text, r"CARTESIAN COORDINATES \(ANGSTROEM\)")[1:]:
-        yield partial(_step, step)
+        yield partial(_step, step, is_neutral)
 
 
-def _step(step: str) -> Step:
+def _step(step: str, is_neutral: bool) -> Step:
     # Numerical derivatives go on to print the energies of displaced structures.
     energy = re.search(r"FINAL SINGLE POINT ENERGY(.*)", step)
     scf = step[: energy.end()] if energy else step
@@ -52,9 +53,10 @@ def _step(step: str) -> Step:
     if matches := list(re.finditer("CARTESIAN GRADIENT|The final MP2 gradient", step)):
         gradient = table(rows(step, matches[0].end(), r"\d+( +\S+)? *:"), len(lines))
         results["forces"] = gradient[is_atom] * (-Hartree / Bohr)
-    # A correlated method prints its own dipole after that of the SCF.
+    # A correlated method prints its own dipole after that of the SCF. That of an ion depends on an
+    # origin that ORCA chooses.
     dipoles = re.findall(r"Total Dipole Moment *:((?: +-?\d+\.\d+){3})", step)
-    if dipoles and not re.search(_EXCITED, scf):
+    if dipoles and is_neutral and not re.search(_EXCITED, scf):
         results["dipole"] = np.array(decimals(dipoles[-1], 3)) * Bohr
     return Step(atoms, results, (EXCITED,) if re.search(_EXCITED, scf) else ())
 
