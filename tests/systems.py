@@ -252,6 +252,14 @@ TABLE = {
         started(models.fixed_charges("MgF2", cutoff=7), q_Mg=1.4),
         lambda seed: crystal("MgFF", 3.6, seed, (3, 1, 1)),
     ),
+    "ewald": (
+        started(models.ewald("MgF2", accuracy=1e-12), q_Mg=1.4),
+        lambda seed: crystal("MgFF", 3.6, seed, (3, 1, 1)),
+    ),
+    "flexible-water": (
+        models.flexible_water(cutoff=6, accuracy=1e-12).starting_from(models.published("spc-fw")),
+        lambda seed: solution(seed=seed, waters=4, ion=None),
+    ),
     "gupta": (
         varied(models.gupta("CuAg"), A=0.09, xi=1.2, p=10.9, q=2.5),
         lambda seed: crystal("CuAgCu", 3.8, seed),

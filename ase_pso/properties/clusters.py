@@ -67,10 +67,9 @@ def _described(atoms: Atoms, calculator: Any, singles: list[Atoms]) -> dict[str,
     except InputError:
         return {}
     alone = np.mean([monomer.energy for monomer in relaxed]) * len(singles)
-    alone -= self_energy(calculator, atoms)
-    properties = {"binding_energy": float(alone - minimum.energy)}
-    if properties["binding_energy"] < _BOUND:
+    if alone - minimum.energy < _BOUND:
         return {}
+    properties = {"binding_energy": float(alone - self_energy(calculator, atoms) - minimum.energy)}
     has_dipole = "dipole" in getattr(calculator, "implemented_properties", ())
     if has_dipole and len(singles) == 2 and len(singles[0]) == len(singles[1]) > 1:
         dipole = calculator.get_dipole_moment(relaxed[0].atoms)

@@ -12,9 +12,7 @@ import numpy as np
 
 from ase_pso import limits
 from ase_pso.errors import FitWarning, InputError, unknown, whole
-from ase_pso.fitting.many_body.objective import ManyBodyObjective
 from ase_pso.fitting.objective import Objective, require_objective
-from ase_pso.fitting.optimizers.many_body import ManyBodySearch
 from ase_pso.fitting.optimizers.optimizable import image
 from ase_pso.fitting.optimizers.projection import Projection
 from ase_pso.fitting.optimizers.strategy import Strategy
@@ -102,9 +100,16 @@ class Optimizer(Driver):
         }
         kind, given = self.algorithms[algorithm], {n: self._given_sizes.get(n) for n in sizes}
         self._strategy: Strategy
-        if not isinstance(objective, ManyBodyObjective):
+        self._closest_frames = None
+        if not objective.model.terms.many_body:
             self._strategy = kind(objective._problem(kind.solves_linear), self._rng, **given)
         elif kind is Projection:
+            # These need SciPy's linear algebra, whose import takes longer than a small fit.
+            from ase_pso.fitting.many_body.objective import ManyBodyObjective
+            from ase_pso.fitting.optimizers.many_body import ManyBodySearch
+
+            assert isinstance(objective, ManyBodyObjective)
+            self._closest_frames = objective.closest_frames
             self._strategy = ManyBodySearch(objective, self._rng, self._repulsive, **given)
         else:
             raise InputError(
@@ -182,8 +187,8 @@ class Optimizer(Driver):
 
     def holes(self) -> list[str]:
         """Return the pairs of elements that do not stay repulsive below their shortest distance."""
-        if isinstance(self.objective, ManyBodyObjective):
-            paths = pushed_together(self.potential.terms, self.objective.closest_frames)
+        if self._closest_frames is not None:
+            paths = pushed_together(self.potential.terms, self._closest_frames)
             return list(holes_of(self.potential, dict(paths)))
         return list(self._repulsion_check.holes(self._strategy.problem, self._strategy.best_x))
 
