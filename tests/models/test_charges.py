@@ -146,8 +146,8 @@ def test_electronegativities_are_recovered_from_one_solve_for_each_product(monke
     truth = {"a": 3.7, "b": 1.4, "k": 2.0}
     properties = ("energy", "forces", "stress")
     frames = labelled(map(mixed, range(6)), mixture(**truth).calculator(), properties)
-    solves, evaluate = [], fixed.evaluate
-    monkeypatch.setattr(fixed, "evaluate", lambda *own: solves.append(1) or evaluate(*own))
+    solves, check = [], fixed.divergence  # which follows every solve
+    monkeypatch.setattr(fixed, "divergence", lambda *own: solves.append(1) or check(*own))
     fit = ParticleSwarm(
         Objective(mixture(), frames, properties), repulsive=False, rng=1, logfile=None
     )
