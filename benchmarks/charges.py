@@ -73,7 +73,9 @@ def water(chosen: Namespace) -> None:
     share, slope = (1e-4 - low) / (high - low), np.ptp(densities) / (high - low)
     error = slope * np.hypot((1 - share) * runs[0].pressure.error, share * runs[1].pressure.error)
     print(f"density {densities[0] + share * np.ptp(densities):.4f} ± {error:.4f} g/cm³")
-    g, r = (1 - share) * runs[0].rdf["O-O"].value + share * runs[1].rdf["O-O"].value, runs[0].r
+    r = runs[1].r
+    thin, dense = (np.interp(r, run.r, run.rdf["O-O"].value) for run in runs)
+    g = (1 - share) * thin + share * dense
     dip = np.where((r > 3) & (r < 4), g, np.inf).argmin()
     print(f"g(O–O) peaks at {r[g.argmax()]:.2f} Å with {g.max():.2f}, and dips to {g[dip]:.2f}")
     energy = 3 * ((1 - share) * runs[0].energy.value + share * runs[1].energy.value)

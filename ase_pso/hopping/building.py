@@ -14,9 +14,10 @@ from ase.formula import Formula as ChemicalFormula
 
 from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.errors import InputError, unknown
-from ase_pso.hopping.preparation import MAX_ATOMS, prepare
+from ase_pso.hopping.preparation import MAX_ATOMS, give_shape, prepare
 from ase_pso.hopping.starts import heaped_up, natural_spacing
-from ase_pso.models.water import water_molecule
+from ase_pso.models.water import SHAPE, water_molecule
+from ase_pso.structure.topology import Topology
 
 _CHARGE = re.compile("[⁰¹²³⁴⁵⁶⁷⁸⁹]*[⁺⁻]")
 _PART = re.compile(r"(?:([A-Z][a-z]?)|\((\w+)\))([0-9]{0,9})")
@@ -67,8 +68,8 @@ def random_cluster(
     """Return a compact random heap, at the density that the calculator prefers, with it attached.
 
     A molecule in brackets, as in "I(H2O)6", is held rigid by ``FixBondLengths``, unless the
-    potential has bonds for it. Water has TIP4P's shape, and any other is looked up in ASE's
-    ``g2`` collection, by its name or its composition.
+    potential has bonds for it. It has the shape that the potential prescribes. Otherwise water
+    has TIP4P's, and any other is looked up in ASE's ``g2`` collection, by its name or composition.
     """
     monomers, rng = parts_of(formula), np.random.default_rng(rng)
     if _CHARGE.search(formula) and not isinstance(calculator, PotentialCalculator):
@@ -91,6 +92,10 @@ def random_cluster(
                     f"the potential has {molecule.centre} in molecules only; "
                     "put those in brackets, as in I(H2O)6"
                 )
+        for molecule in terms.molecules:
+            if molecule.shape is not None and molecule.shape != SHAPE:
+                members = Topology.of(terms, atoms).members[molecule.formula]
+                give_shape(atoms.positions, members, *molecule.shape, warn=False)
     atoms.set_constraint()
     if bonds:
         from ase.constraints import FixBondLengths  # which loads much of SciPy

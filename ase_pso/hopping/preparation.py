@@ -107,7 +107,7 @@ def _require_terms(terms: Terms, topology: Topology) -> None:
             raise InputError(f"the potential has no term between {a} and {b}{hint}")
 
 
-def give_shape(x_n3: Floats, members: Ints, bond: float, angle: float) -> None:
+def give_shape(x_n3: Floats, members: Ints, bond: float, angle: float, warn: bool = True) -> None:
     """Set the bonds and the angle of each AX₂, and keep its centre, plane and bisector."""
     centre_m13, half = x_n3[members[:, :1]], np.radians(angle) / 2
     first, second = np.moveaxis(x_n3[members[:, 1:]] - centre_m13, 1, 0)
@@ -118,7 +118,7 @@ def give_shape(x_n3: Floats, members: Ints, bond: float, angle: float) -> None:
     shaped = centre_m13 + np.stack([along + across, along - across], axis=1)
     change = np.linalg.norm(shaped - x_n3[members[:, 1:]], axis=2).max(initial=0.0)
     x_n3[members[:, 1:]] = shaped
-    if change > 0.001:
+    if warn and change > 0.001:
         warnings.warn(
             f"the potential is for molecules of {bond:g} Å and {angle:g}°, so they were given that "
             f"shape, which moved atoms by up to {change:.3f} Å",

@@ -121,6 +121,8 @@ def _draw_sum(
     else:
         x = np.linspace(min(0.0, 1.1 * least), max(1.1 * most, 1e-12), 400)
     values, title = potential.values, longest.title
+    if len(summands) > 1:
+        title = title.replace(" charges", " pair, with its charges")
     if "zeta" in longest.variables:
         values["zeta"] = 0.0
         title += " at ζ = 0"

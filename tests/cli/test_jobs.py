@@ -60,7 +60,9 @@ def test_a_fit_keeps_its_start_and_the_users_job():
     assert 'start = "start.json"' in Path("job.repeat.toml").read_text()
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if not re.match("ion|.*-(hf|water)", name)])
+@pytest.mark.parametrize(
+    "name", [name for name in MODELS if not re.match("ion|.*-(hf|water)", name)]
+)
 def test_init_writes_a_job_whose_parameter_lines_change_nothing(name):
     from ase_pso import read_references
     from ase_pso.io.jobs.job import read_job

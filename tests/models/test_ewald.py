@@ -19,6 +19,7 @@ from ase_pso import (
     Pair,
     liquid_box,
     models,
+    random_cluster,
     read_potential,
 )
 from ase_pso.calculators.definition import Definition
@@ -283,3 +284,11 @@ def test_a_cutoff_spares_the_charges_of_molecules():
     terms = [Molecule("O", "H", 2), Pair(("H", "I"), "-6/r"), Pair(("O", "I"), "12/r")]
     model = Model([*terms, Pair(("O", "I"), "exp(-r)")], []).with_cutoff(9)
     assert [f.cutoff for f in model.terms.functions] == [None, None, Cutoff(9)]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_random_cluster_has_the_shape_of_its_water_model():
+    atoms = random_cluster("(H2O)3", models.published("spce").calculator(), 0)
+    oxygen, first, second = np.argsort(-atoms.numbers[:3])
+    assert atoms.get_distances(oxygen, [first, second]) == pytest.approx([1, 1])
+    assert atoms.get_angle(first, oxygen, second) == pytest.approx(109.47)
