@@ -15,7 +15,7 @@ from ase_pso.potential.terms.term import Sums, Term, check_elements, rewritten
 class Multipole(Term):
     """The energy of the dipole or the quadrupole of an atom's neighbours, as in an ADP.
 
-    A dipole gives ½·|μ|² with μ = Σⱼ u(r)·**r**. A quadrupole gives ½·Σ λ² − (tr λ)²/6 with
+    A dipole gives ½·μ² with μ = Σⱼ u(r)·**r**. A quadrupole gives ½·Σ λ² − (tr λ)²/6 with
     λ = Σⱼ w(r)·**r** ⊗ **r**. See Mishin et al., Acta Mater. 53, 4029 (2005).
 
     Args:
