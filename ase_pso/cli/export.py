@@ -34,7 +34,7 @@ def run(options: Namespace) -> None:
     if program:
         deviations, allowed = differences(potential, files, program), tolerances_of(files)
         rows = [
-            (n, f"{deviations[n]:.1e}", f"{allowed[n]:.0e}", unit) for n, unit in _UNITS.items()
+            (n, f"{deviations[n]:.1e}", f"{allowed[n]:.1e}", unit) for n, unit in _UNITS.items()
         ]
         print(f"\n{aligned([('LAMMPS', 'differs by', 'allowed', ''), *rows], right=[1, 2])}")
         if wrong := [name for name in deviations if not deviations[name] <= allowed[name]]:

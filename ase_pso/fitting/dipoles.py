@@ -60,7 +60,10 @@ def dipole_penalties(model: Model, parts: Sequence[Part]) -> list[str]:
     names = {name for factor in factors for name in factor.substitute(parameters.ties).names}
     if not any(parameters[name].free for name in names):
         if any(part.dipoles and part.dipoles.is_asked for part in parts):
-            raise InputError(f"{model.name} has no free charges, so dipoles cannot be a target")
+            raise InputError(
+                f"{model.name} has no free charges in ewald or in a charge equilibration, "
+                "so dipoles cannot be a target"
+            )
         return []
     response = ChargeResponse(terms, parameters) if terms.charges else None
     rows = []

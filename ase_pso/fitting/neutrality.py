@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 from ase import Atoms
 
+from ase_pso.arrays import Floats
 from ase_pso.errors import FitWarning
 from ase_pso.fitting.frame_sets import Part
 from ase_pso.io.text import counted
@@ -30,11 +31,21 @@ def with_neutral_energies(model: Model, parts: list[Part], warn: bool) -> list[P
         [Formula(q).substitute(parameters.ties)(values) * np.ones(2) for q in charges.values()]
     )
 
-    def excess(atoms: Atoms) -> float:
+    def net_charges(atoms: Atoms) -> tuple[Floats, float]:
         count_s = np.array([np.count_nonzero(atoms.symbols == symbol) for symbol in charges])
-        net = q_2s @ count_s
-        return abs(net[0]) / (abs(q_2s[0]) @ count_s) if abs(net[0] - net[1]) > 1e-9 else 0.0
+        return q_2s @ count_s, abs(q_2s[0]) @ count_s
 
+    def excess(atoms: Atoms) -> float:
+        net, total = net_charges(atoms)
+        return abs(net[0]) / total if abs(net[0] - net[1]) > 1e-9 else 0.0
+
+    cells = [r.atoms for part in parts for r in part.references if r.atoms.pbc.any()]
+    if warn and cells and all(abs(net_charges(atoms)[0][0]) > 1e-6 for atoms in cells):
+        message = (
+            "the charges are not tied so that any periodic frame is neutral, and so a uniform "
+            "background makes up for the net charge of each"
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
     excesses = [[excess(reference.atoms) for reference in part.references] for part in parts]
     if all(map(all, excesses)) or not any(map(any, excesses)):
         return parts
@@ -55,6 +66,9 @@ def with_neutral_energies(model: Model, parts: list[Part], warn: bool) -> list[P
     what = [f"only the forces of {counted(partly, 'frame')} are fitted"] * bool(partly)
     what += [f"the fit leaves out {counted(wholly, 'frame')}"] * bool(wholly)
     if warn:
-        message = f"fixed charges cannot keep other compositions neutral, so {' and '.join(what)}"
+        message = (
+            f"fixed charges cannot keep other compositions neutral, so {' and '.join(what)}; the "
+            "energies of the potential, and their errors, are for the neutral compositions only"
+        )
         warnings.warn(message, FitWarning, stacklevel=3)
     return kept

@@ -45,16 +45,24 @@ def required_radius(cutoff: Cutoff | float | None) -> float:
     return checked.radius
 
 
+def formula_counts(species: Species) -> Mapping[str, int]:
+    if isinstance(species, str):
+        species = ChemicalFormula(species.replace(",", "").replace(" ", "")).count()
+    return dict(species) if isinstance(species, Mapping) else Counter(species)
+
+
+def anion_of(species: Species) -> str:
+    counts = formula_counts(species)
+    present = [symbol for symbol in elements(species) if counts[symbol]]
+    return next((symbol for symbol in ANIONS if symbol in present), present[-1])
+
+
 def neutral_charges(species: Species, name: str) -> list[Parameter]:
     """Return a charge for each element, with the anion's tied so that the formula is neutral."""
     symbols = elements(species)
-    if isinstance(species, str):
-        species = ChemicalFormula(species.replace(",", "").replace(" ", "")).count()
-    counts = dict(species) if isinstance(species, Mapping) else Counter(species)
     if len(symbols) == 1:
         return [Parameter(name, 0, unit="e", fixed=True)]
-    present = [symbol for symbol in symbols if counts[symbol]]
-    anion = next((symbol for symbol in ANIONS if symbol in present), present[-1])
+    counts, anion = formula_counts(species), anion_of(species)
     others = [symbol for symbol in symbols if symbol != anion]
     cation = max(others, key=lambda s: ANIONS.index(s) if s in ANIONS else len(ANIONS))
     balance = " + ".join(f"{counts[s] / counts[anion]!r}*{name}_{s}" for s in others)
@@ -114,4 +122,8 @@ def ewald(
         parameters = [Parameter(f"q_{symbols[0]}", 0, unit="e", fixed=True)]
     radius = RADIUS if cutoff is None else required_radius(cutoff)
     term = Ewald({symbol: f"q_{symbol}" for symbol in symbols}, accuracy, radius)
-    return Model([term], parameters, name="ewald").with_parameters(**values)
+    # Every metal is a cation, so that no tie between two of them leaves the signs open.
+    metals = [p.name for p in parameters if p.free and p.name.removeprefix("q_") not in ANIONS]
+    signs: dict[str, Any] = {name: {"range": (0, 3), "bounds": (0, 8)} for name in metals}
+    model = Model([term], parameters, name="ewald").with_parameters(**signs)
+    return model.with_parameters(**values)

@@ -2,13 +2,15 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
 
 from ase_pso.hopping.preparation import give_shape
+from ase_pso.potential.formulas.formula import Formula
+from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms import Molecule
 from ase_pso.potential.terms.collection import Terms
 
@@ -65,3 +67,20 @@ def interacting_pairs(terms: Terms) -> Iterator[tuple[Part, Part]]:
     for first, second in combinations_with_replacement(parts_in(terms), 2):
         if terms.acts_between(first.labels, second.labels):
             yield first, second
+
+
+def charges_of(potential: Potential) -> dict[str, float]:
+    """Return the charge of each element, or nothing if the potential has no Ewald term."""
+    if (term := potential.terms.ewald) is None:
+        return {}
+    return {s: float(Formula(term.charges.get(s, 0))(potential.values)) for s in potential.species}
+
+
+def neutral_formula(potential: Potential) -> list[str]:
+    """Return the fewest atoms that have every element and no net charge, or else one of each."""
+    charge_s, symbols = np.array(list(charges_of(potential).values())), potential.species
+    for size in range(len(symbols), 25) if 0 < len(charge_s) <= 6 else ():
+        for cuts in combinations(range(1, size), len(symbols) - 1):
+            if abs((count_s := np.diff([0, *cuts, size])) @ charge_s) < 1e-9:
+                return list(np.repeat(symbols, count_s))
+    return list(symbols)

@@ -23,6 +23,7 @@ from ase_pso.properties import clusters, heat, solids
 from ase_pso.properties.crystals import BINARY, ELEMENTAL
 from ase_pso.properties.dimers import approaches, dimer_results, main_well
 from ase_pso.properties.false_wells import false_well
+from ase_pso.properties.parts import charges_of
 from ase_pso.properties.results import Results, Validation, worst_first
 from ase_pso.properties.solids import Solid, natural_phase
 from ase_pso.runtime.ranks import Ranks, ranks_of, side_by_side
@@ -32,9 +33,17 @@ _MEMBERS = 12
 _PROPERTIES = dict.fromkeys((*solids.PROPERTIES, *clusters.PROPERTIES, *heat.PROPERTIES))
 
 
+def _has_no_simple_crystal(potential: Potential) -> bool:
+    """Say whether it has fixed charges on several elements that make no neutral 1:1 compound."""
+    charges = list(charges_of(potential).values())
+    if potential.terms.molecules or len(charges) < 2 or not any(charges):
+        return False
+    return len(charges) > 2 or abs(sum(charges)) > 1e-6
+
+
 def _solids(potential: Potential) -> Iterator[tuple[str, float]]:
     """Yield each element, and a 1:1 compound of two, with roughly the length of its bonds."""
-    if potential.terms.molecules:
+    if potential.terms.molecules or _has_no_simple_crystal(potential):
         return
     is_ionic = any(p.unit == "e" and potential.values[n] for n, p in potential.parameters.items())
     calculator = potential.calculator(warn=False)
@@ -105,6 +114,9 @@ def validate(
     validation.add(dimer_results(tested, other, other_name or ""))
     if (text := false_well(tested)) is not None:
         validation.find("unsafe", f"{text[0].upper()}{text[1:]}.")
+    if _has_no_simple_crystal(tested):
+        text = "No crystal was tested, because the charges make no neutral 1:1 compound."
+        validation.find("caution", text)
     radius = round(4 * max(kinds.values(), default=2.25), 1)
     boxed, *boxed_members = (_for_a_box(one, radius) for one in (tested, *members))
     if kinds and np.inf in tested.terms.periodic.at(tested.values).reach.values():

@@ -6,11 +6,12 @@ from itertools import product
 
 import numpy as np
 from ase.data import chemical_symbols
+from ase.units import Debye
 
 from ase_pso.errors import located
 from ase_pso.io.text import counted
 from ase_pso.references.divided import in_full
-from ase_pso.references.frames import Reference
+from ase_pso.references.frames import Reference, dipole_of
 from ase_pso.references.selection import excess_energies
 from ase_pso.structure.neighbor_list import lengths, pairs_within, periodic_cell
 from ase_pso.units import GPA
@@ -42,6 +43,10 @@ def summary(references: Sequence[Reference]) -> str:
         if ends := ranges[name]:
             frames = counted(len(ends), "frame")
             lines.append(f"  {name} in {frames}: {np.min(ends):.5g} to {np.max(ends):.5g} {unit}")
+    dipoles = [dipole_of(reference.atoms) for reference in references]
+    if sizes_f := [np.linalg.norm(dipole) for dipole in dipoles if dipole is not None]:
+        frames, most = counted(len(sizes_f), "frame"), max(sizes_f)
+        lines.append(f"  dipole in {frames}: up to {most:.4g} e·Å, which is {most / Debye:.4g} D")
     return "\n".join(lines)
 
 

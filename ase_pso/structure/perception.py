@@ -140,7 +140,8 @@ class Perception:
             centre, ligand, count = kinds[0].centre, kinds[0].ligand, kinds[0].count
             return InputError(
                 f"molecule {label} has {content.count(centre)} {centre} and "
-                f"{content.count(ligand)} {ligand}, where a whole one has 1 and {count}"
+                f"{content.count(ligand)} {ligand}, where a whole one has 1 and {count}; the array "
+                "molecule or mol-id numbers them, so delete that after repeating a cell"
             )
         return InputError(
             f"atom {atoms[0]} is part of {Atoms(content).get_chemical_formula()}, but the "

@@ -30,7 +30,9 @@ from ase_pso import (
 )
 from ase_pso.calculators.evaluators.plain import Evaluator
 from ase_pso.cli.main import main
-from ase_pso.io.jobs.modelling import _composition
+from ase_pso.io.jobs.compositions import composition
+from ase_pso.io.jobs.job import Job
+from ase_pso.io.jobs.modelling import build_model
 from ase_pso.md.dynamics import Dynamics
 from ase_pso.properties.false_wells import false_well
 
@@ -96,7 +98,45 @@ def test_frames_off_stoichiometry_leave_the_charges_alone():
     ],
 )
 def test_the_neutral_formula(formulas, neutral):
-    assert _composition(list(map(Atoms, formulas)), charged=True) == neutral
+    assert composition(list(map(Atoms, formulas)), charged=True) == neutral
+
+
+@pytest.mark.parametrize(
+    ("formulas", "given", "free", "charges"),
+    [
+        (["Na3KCl4", "NaKCl2", "KCl"], {}, 1, {"Na": 1, "K": 1, "Cl": -1}),
+        (["NaCl", "NaBr"], {}, 1, {"Na": 1, "Br": -1, "Cl": -1}),
+        (["SrTiO3", "SrO"], {}, 1, {"Sr": 2, "Ti": 4, "O": -2}),
+        (["SrTiO3", "Sr8Ti8O23", "Sr7Ti8O24", "Ti"], {}, 2, {"Sr": 1, "Ti": 5, "O": -2}),
+        (["SrTiO3"] * 20 + ["Sr9Ti7O24"], {}, 2, {"Sr": 1, "Ti": 5, "O": -2}),
+        (["CaF2"], {"q_F": -1}, 0, {"Ca": 2, "F": -1}),
+        (["SrTiO3", "SrO"], {"q_O": -2}, 0, {"Sr": 2, "Ti": 4, "O": -2}),
+        (["Na3KCl4", "KCl"], {"q_K": "q_Na"}, 1, {"Na": 1, "K": 1, "Cl": -1}),
+    ],
+)
+def test_the_ties_keep_the_compositions_neutral(formulas, given, free, charges):
+    model = build_model(Job({"model": "ewald", "parameters": given}), list(map(Atoms, formulas)))
+    charges = {f"q_{symbol}": charge for symbol, charge in charges.items()}
+    chosen = {name: charges[name] for name, p in model.parameters.items() if p.free}
+    assert len(chosen) == free
+    assert model.with_parameters(**chosen).potential().values == pytest.approx(charges)
+    assert all(model.parameters[name].bounds[0] == 0 for name in chosen)  # which sets the signs
+
+
+def test_charges_that_leave_every_cell_charged_give_a_warning():
+    truth = REPULSION.with_parameters(**MAGNESIA)
+    frames = labelled(magnesia(3), (truth + models.ewald("MgO", q_Mg=1.7)).calculator(), BOTH)
+    with pytest.warns(FitWarning, match="not tied so that any periodic frame is neutral"):
+        Objective(truth + models.ewald("MgO", q_O=-2), frames)
+
+
+@pytest.mark.slow
+def test_validation_tests_no_charged_crystal():
+    walls = [Pair(("Ca", "F"), "1272*exp(-r/0.29)", 8), Pair(("F", "F"), "1127*exp(-r/0.275)", 8)]
+    found = validate(Model(walls, []) + models.ewald("CaF2", q_Ca=1.8))
+    texts = " ".join(finding.text for finding in found.findings)
+    assert "CaF.a" not in found.values and found.verdict.startswith("Use with care")
+    assert "No crystal was tested" in texts and "Ca10F20" in texts
 
 
 @pytest.mark.parametrize("charges", [models.ewald, models.fixed_charges])

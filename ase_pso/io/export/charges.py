@@ -5,8 +5,6 @@ from itertools import combinations_with_replacement
 
 from ase_pso.models.naming import suffix
 from ase_pso.models.pairs import born_mayer_huggins, buckingham, lennard_jones
-from ase_pso.potential.formulas.formula import Formula
-from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms.collection import group_of
 from ase_pso.potential.terms.function import Function
 
@@ -16,13 +14,6 @@ STYLES = {
     "born/coul/long": (born_mayer_huggins, ("A", "b", "sigma", "C", "D")),
     "lj/cut/coul/long": (lennard_jones, ("epsilon", "sigma")),
 }
-
-
-def charges_of(potential: Potential) -> dict[str, float]:
-    """Return the charge of each element, or nothing if the potential has no Ewald term."""
-    if (term := potential.terms.ewald) is None:
-        return {}
-    return {s: float(Formula(term.charges.get(s, 0))(potential.values)) for s in potential.species}
 
 
 def ionic_style(

@@ -7,7 +7,6 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +17,12 @@ from ase.cell import Cell
 
 from ase_pso.calculators.evaluators.moving import box_around
 from ase_pso.errors import InputError
-from ase_pso.io.export.charges import charges_of
 from ase_pso.io.export.lammps import offsets_of
 from ase_pso.io.export.tabulating import usual_distance
 from ase_pso.io.export.uf3 import FORCE_TOLERANCE
 from ase_pso.io.lammps.reading import FRAGMENT
 from ase_pso.potential.potential import Potential
+from ase_pso.properties.parts import charges_of, neutral_formula
 
 # The most by which LAMMPS may differ, in eV for an atom, eV/Å and GPa.
 TOLERANCES = {"energy": 1e-5, "forces": 1e-4, "stress": 1e-3}
@@ -65,16 +64,6 @@ def _boxed(record: Mapping[str, Any]) -> Atoms:
     return Atoms(atoms.numbers, atoms.positions @ rotation.T, cell=cell, pbc=True)
 
 
-def _neutral_formula(potential: Potential) -> list[str]:
-    """Return the fewest atoms that have every element and no net charge."""
-    charge_s, symbols = np.array(list(charges_of(potential).values())), potential.species
-    for size in range(len(symbols), 25) if 0 < len(charge_s) <= 6 else ():
-        for cuts in combinations(range(1, size), len(symbols) - 1):
-            if abs((count_s := np.diff([0, *cuts, size])) @ charge_s) < 1e-9:
-                return list(np.repeat(symbols, count_s))
-    return list(symbols)
-
-
 def trial_structures(potential: Potential) -> Iterator[Atoms]:
     """Yield rattled structures, dense and open, at the distances where the potential is at home.
 
@@ -88,7 +77,7 @@ def trial_structures(potential: Potential) -> Iterator[Atoms]:
         return
     for phase, ratio in (("fcc", 2**0.5), ("diamond", 4 / 3**0.5)):
         unit = bulk("Cu", phase, a=ratio, cubic=True).repeat(2)
-        formula = _neutral_formula(potential)
+        formula = neutral_formula(potential)
         if charges_of(potential):  # whole formula units, with vacancies for the rest
             del unit[max(1, len(unit) // len(formula)) * len(formula) :]
         unit.symbols = rng.permutation(np.resize(formula, len(unit)))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ase.data import atomic_masses, atomic_numbers
 
 from ase_pso.errors import InputError
-from ase_pso.io.export.charges import charges_of, ionic_style
+from ase_pso.io.export.charges import ionic_style
 from ase_pso.io.export.meam import meam_files
 from ase_pso.io.export.native import native_style
 from ase_pso.io.export.tables import POINTS, Eam, pair_layers, pair_table, reach_of
@@ -20,6 +20,7 @@ from ase_pso.potential.model import Model, as_potential
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.potential.terms.term import SumList
+from ase_pso.properties.parts import charges_of
 from ase_pso.version import __version__
 
 

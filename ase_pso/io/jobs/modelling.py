@@ -1,21 +1,16 @@
 """The construction of the model that a job file describes."""
 
 import inspect
-import math
-import warnings
-from collections import Counter
 from collections.abc import Sequence
 from functools import reduce
 from itertools import combinations_with_replacement
 from operator import add
-from typing import Any
 
-import numpy as np
 from ase import Atoms
 
-from ase_pso.errors import FitWarning, InputError, unknown
+from ase_pso.errors import InputError, unknown
+from ase_pso.io.jobs.compositions import composition, with_neutral_compositions
 from ase_pso.io.jobs.job import Job
-from ase_pso.io.text import counted
 from ase_pso.models import mixed, with_zbl
 from ase_pso.models.catalogue import MODELS, builder
 from ase_pso.models.loading import load_potential
@@ -26,8 +21,6 @@ from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms import Cutoff
 from ase_pso.potential.terms.collection import Terms, term_from_dict
 from ase_pso.potential.terms.cutoff import as_cutoff
-
-_Unit = tuple[tuple[str, int], ...]  # a formula, as elements with their counts
 
 
 def model_names(text: str) -> list[str]:
@@ -80,6 +73,8 @@ def build_model(job: Job, frames: Sequence[Atoms]) -> Model:
             model = model.with_cutoff(cutoff)
     with job.at("parameters"):
         model = model.with_parameters(**job.get("parameters", {}))
+        if "model" in job.content and "ewald" in model_names(job.get("model")):
+            model = with_neutral_compositions(model, frames, job)
     with job.at("mixing"):
         if "mixing" in job.content:  # what the user says of a parameter overrides the rule
             model = mixed(model, job.get("mixing")).with_parameters(**job.get("parameters", {}))
@@ -113,54 +108,16 @@ def _catalogued(job: Job, text: str, frames: Sequence[Atoms], cutoff: Cutoff | N
             raise unknown(f"option of {text}:", key, allowed)
     options = options | ({"cutoff": cutoff} if "cutoff" in job.content else {})
     with job.at("species" if "species" in job.content else "model"):
-        species = job.get("species") or _composition(
-            frames, charged=bool({"ewald", "fixed-charges", "vashishta"} & set(names))
+        species = job.get("species") or composition(
+            frames,
+            charged=bool({"ewald", "fixed-charges", "vashishta"} & set(names)),
+            warn="ewald" not in names,  # for which the objective says what becomes of the others
         )
         components = [
             builder(n)(species, **{k: v for k, v in options.items() if k in known[n]})
             for n in names
         ]
     return reduce(add, components)
-
-
-def _composition(frames: Sequence[Atoms], charged: bool) -> dict[str, int]:
-    """Return every element of the frames, with its count in their most common formula unit."""
-    units: Counter[Any] = Counter()
-    for atoms in frames:
-        counts = atoms.symbols.formula.count()
-        units[tuple(sorted((s, n // math.gcd(*counts.values())) for s, n in counts.items()))] += 1
-    usual = max(units, key=lambda unit: (len(unit), units[unit]))
-    if charged:
-        usual = _ideal_formula(usual, list(units))
-    if charged and (times := units[usual]) < len(frames):
-        formula = "".join(f"{symbol}{n if n > 1 else ''}" for symbol, n in usual)
-        others = counted(len(frames) - times, "other frame" if times else "frame")
-        message = f"the charges keep {formula} neutral, but not {others}"
-        warnings.warn(message, FitWarning, stacklevel=2)
-    return {symbol: 0 for unit in units for symbol, _ in unit} | dict(usual)
-
-
-def _ideal_formula(usual: _Unit, seen: Sequence[_Unit]) -> _Unit:
-    """Return the compound that the most common composition is, or is a defective form of.
-
-    That is the simplest composition of the data within 10% of it. If even that is a large cell,
-    such as Hf₁₆O₃₃, it is the simplest formula within 4%.
-    """
-    symbols, counts = zip(*usual, strict=True)
-    shares = np.array(counts) / sum(counts)
-
-    def near(unit: _Unit, within: float) -> bool:
-        own = np.array([n for _, n in unit])
-        is_alike = tuple(symbol for symbol, _ in unit) == symbols
-        return is_alike and bool(abs(own / own.sum() / shares - 1).max() < within)
-
-    def size(unit: _Unit) -> int:
-        return sum(n for _, n in unit)
-
-    simplest = min((unit for unit in seen if near(unit, 0.1)), key=size)
-    rounded = (np.rint(total * shares).astype(int).tolist() for total in range(len(symbols), 13))
-    small = (tuple(zip(symbols, own, strict=True)) for own in rounded if all(own))
-    return next((u for u in small if size(simplest) > 24 and near(u, 0.04)), simplest)
 
 
 def _with_own_terms(job: Job, model: Model | None, frames: Sequence[Atoms]) -> Model:
