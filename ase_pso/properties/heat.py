@@ -18,7 +18,7 @@ from ase_pso.md.samples import averaged
 from ase_pso.md.state import State, density_of
 from ase_pso.potential.potential import Potential
 from ase_pso.properties.crystals import Crystal
-from ase_pso.properties.parts import charges_of, neutral_formula, parts_in
+from ase_pso.properties.parts import neutral_formula, parts_in
 from ase_pso.properties.results import Curve, Finding, Results, Row
 from ase_pso.units import GPA
 
@@ -64,15 +64,15 @@ def fluid_start(potential: Potential) -> tuple[Atoms, float] | None:
     monomers = [monomer for monomer in parts_in(potential.terms) if monomer.formula]
     if not monomers:
         return None
-    many = [m for m in monomers if potential.terms.acts_between(m.labels, m.labels)]
-    if potential.terms.molecules and potential.terms.periodic.sums.lattice_sums:
-        many = [monomer for monomer in many if len(monomer.atoms) > 1]
-    formula = "".join(
-        f"{monomer.formula}{32 // len(many) if monomer in many else 1}" for monomer in monomers
-    )
-    if charges_of(potential) and not potential.terms.molecules:
+    terms = potential.terms
+    if terms.ewald is not None and not terms.molecules:
         unit = neutral_formula(potential)
         formula = "".join(unit * (32 // len(unit)))
+    else:
+        many = [m for m in monomers if terms.acts_between(m.labels, m.labels)]
+        if terms.molecules and terms.periodic.sums.lattice_sums:
+            many = [monomer for monomer in many if len(monomer.atoms) > 1]
+        formula = "".join(f"{m.formula}{32 // len(many) if m in many else 1}" for m in monomers)
     box = liquid_box(formula, 1.0)
     count = len(set(box.arrays.get("molecule", range(len(box)))))
     return liquid_box(formula, density_of(box) * box.cell.volume / max(45 * count, 250)), _FLUID_K

@@ -30,15 +30,18 @@ def _units(frames: Sequence[Atoms]) -> Counter[_Unit]:
 def composition(frames: Sequence[Atoms], charged: bool, warn: bool = True) -> dict[str, int]:
     """Return every element of the frames, with its count in their most common formula unit."""
     units = _units(frames)
-    usual = max(units, key=lambda unit: (len(unit), units[unit]))
-    if charged:
-        usual = _ideal_formula(usual, list(units))
+    usual = _usual(units, charged)
     if charged and warn and (times := units[usual]) < len(frames):
         formula = "".join(f"{symbol}{n if n > 1 else ''}" for symbol, n in usual)
         others = counted(len(frames) - times, "other frame" if times else "frame")
         message = f"the charges keep {formula} neutral, but not {others}"
         warnings.warn(message, FitWarning, stacklevel=2)
     return {symbol: 0 for unit in units for symbol, _ in unit} | dict(usual)
+
+
+def _usual(units: Counter[_Unit], charged: bool) -> _Unit:
+    usual = max(units, key=lambda unit: (len(unit), units[unit]))
+    return _ideal_formula(usual, list(units)) if charged else usual
 
 
 def _ideal_formula(usual: _Unit, seen: Sequence[_Unit]) -> _Unit:
@@ -71,23 +74,28 @@ def with_neutral_compositions(model: Model, frames: Sequence[Atoms], job: Job) -
     the anion's charge, that of a cation is tied instead. Ties of the user's own end all this.
     """
     assert model.terms.ewald is not None
-    names, parameters = dict(model.terms.ewald.charges), model.parameters
-    symbols, given = list(names), job.get("parameters", {})
-    if len(symbols) < 2 or not all(name in parameters for name in names.values()):
+    charges, parameters, given = (
+        model.terms.ewald.charges,
+        model.parameters,
+        job.get("parameters", {}),
+    )
+    symbols, names = list(charges), list(map(str, charges.values()))
+    if len(symbols) < 2 or not all(name in parameters for name in names):
         return model
-    if any(name in given and parameters[name].tie for name in map(str, names.values())):
+    if any(name in given and parameters[name].tie for name in names):
         return model
-    species = job.get("species") or composition(frames, charged=True, warn=False)
+    units = _units(frames)
+    species = job.get("species") or dict(_usual(units, charged=True))
     rows = [np.array([formula_counts(species).get(s, 0) for s in symbols], dtype=float)]
     anion = symbols.index(anion_of(species))
     if "species" not in job.content:
-        rows += _further_rows(rows[0], _units(frames), symbols, anion)
-    if len(rows) == 1 and parameters[str(names[symbols[anion]])].tie:
+        rows += _further_rows(rows[0], units, symbols, anion)
+    if len(rows) == 1 and parameters[names[anion]].tie:
         return model
 
     # Gauss–Jordan elimination solves each condition for one charge, the anion's first.
     order = sorted(range(len(symbols)), key=lambda s: (s != anion, symbols[s] not in ANIONS))
-    unfixed = [s for s in order if not parameters[str(names[symbols[s]])].fixed]
+    unfixed = [s for s in order if not parameters[names[s]].fixed]
     row_cs, solved = np.array(rows), dict[int, int]()
     for c, row in enumerate(row_cs):
         if (s := next((s for s in unfixed if abs(row[s]) > 1e-9), None)) is not None:
@@ -95,9 +103,9 @@ def with_neutral_compositions(model: Model, frames: Sequence[Atoms], job: Job) -
             row_cs -= np.outer(row_cs[:, s] * (np.arange(len(rows)) != c), row)
             solved[s] = c
     ties = {
-        str(names[symbols[s]]): " + ".join(
+        names[s]: " + ".join(
             f"{-factor:.15g}*{name}"
-            for t, (factor, name) in enumerate(zip(row_cs[c], names.values(), strict=True))
+            for t, (factor, name) in enumerate(zip(row_cs[c], names, strict=True))
             if t != s and abs(factor) > 1e-9
         )
         for s, c in solved.items()
