@@ -28,7 +28,6 @@ from ase_pso.calculators.training_range import TrainingRange
 from ase_pso.errors import CoverageWarning, positive
 from ase_pso.kernels.forces.evaluation import System
 from ase_pso.potential.formulas.formula import Formula
-from ase_pso.potential.terms import Ewald
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.runtime.threads import thread_count
 from ase_pso.structure.perception import given_topology
@@ -89,7 +88,7 @@ class PotentialCalculator(BaseCalculator):
         for function, (symbol, energy) in zip(terms.sums.of_atoms, alone, strict=True):
             if "erfc(" in str(function.formula):
                 self._self_energy_by_number[atomic_numbers[symbol]] += energy
-        if terms.charges is not None or terms.ewald is not None:
+        if terms.charges or terms.fixed_charges:
             self.implemented_properties = (*self.implemented_properties, "charges", "dipole")
         self._grader = None
         if terms.many_body is not None and terms.many_body.leverage is not None:
@@ -159,8 +158,8 @@ class PotentialCalculator(BaseCalculator):
             raise CalculationFailed("the calculator has not been given any atoms")
         with self._lock:
             self._calculate(atoms, "energies" in properties)
-            if self.terms.ewald is not None and {"charges", "dipole"} & set(properties):
-                self._add_fixed_charges(self.terms.ewald)
+            if self.terms.fixed_charges and {"charges", "dipole"} & set(properties):
+                self._add_fixed_charges()
             if self._grader is not None and "extrapolation_grade" in properties:
                 self.results["extrapolation_grade"] = self._grader.grades(atoms)
 
@@ -195,13 +194,13 @@ class PotentialCalculator(BaseCalculator):
             q_n = self.results["charges"] = self._charges().copy()
             self.results["dipole"] = q_n @ system.x_n3[: len(atoms)]
 
-    def _add_fixed_charges(self, term: Ewald) -> None:
+    def _add_fixed_charges(self) -> None:
         """A virtual site's charge counts as that of its molecule's centre."""
         evaluator = self._evaluator
         assert evaluator is not None
         topology, dipole = evaluator.topology, np.zeros(3)
         q_n = self.results["charges"] = np.zeros(len(topology.numbers))
-        for label, formula in term.charges.items():
+        for label, formula in self.terms.fixed_charges.items():
             charge, n = float(Formula(formula)(self.values)), np.flatnonzero(topology.has(label))
             sites = evaluator.sites[label][n] if label in evaluator.sites else n
             q_n[n] += charge
@@ -222,14 +221,15 @@ class PotentialCalculator(BaseCalculator):
             return self._evaluator
         is_moving = self._evaluator is not None and self._evaluator.has_the_atoms(atoms)
         last = self._charges() if self._evaluator and self.terms.charges else None
+        earlier = self._evaluator.topology if self._evaluator and is_moving else None
         self._drop_evaluator()  # which frees the old lists before the new ones are made
         field, skin = self._field_for(atoms), self._skin
         if self._threads > 1 and can_be_threaded(field, atoms, skin):
-            self._evaluator = ThreadedEvaluator(field, atoms, skin, self._threads)
+            self._evaluator = ThreadedEvaluator(field, atoms, skin, self._threads, earlier)
         elif is_moving and suits_a_grid(field, atoms, skin):
-            self._evaluator = CellListEvaluator(field, atoms, skin)
+            self._evaluator = CellListEvaluator(field, atoms, skin, earlier=earlier)
         else:
-            self._evaluator = Evaluator(field, atoms, skin)
+            self._evaluator = Evaluator(field, atoms, skin, earlier=earlier)
         self._offset = float(self.energy_by_number[atoms.numbers].sum())
         if self._checks_range:
             self._evaluator.system.floor_g[:] = self._training_range.floors(field.terms)

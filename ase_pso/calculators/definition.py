@@ -4,7 +4,9 @@ It shares neither a neighbour list nor a line of arithmetic with the compiled co
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import product
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations_with_replacement, permutations, product
 from typing import Any
 
 import numpy as np
@@ -13,13 +15,15 @@ from numpy.polynomial.legendre import legvander
 
 from ase_pso.arrays import Floats
 from ase_pso.potential.formulas.formula import Formula
-from ase_pso.potential.terms import ChargeEquilibration
+from ase_pso.potential.terms import ChargeEquilibration, NonBonded
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.potential.terms.ewald import LatticeSum
 from ase_pso.potential.terms.expansion import AngularDensity, Expansion
-from ase_pso.potential.terms.function import BONDED, Function
+from ase_pso.potential.terms.function import BONDED, EVERY, Function
 from ase_pso.potential.terms.term import Sums
+from ase_pso.potential.terms.valence import Valence
 from ase_pso.structure.topology import Topology
+from ase_pso.units import COULOMB
 
 
 class Definition(Sums):
@@ -30,6 +34,7 @@ class Definition(Sums):
     def __init__(self, terms: Terms, values: Mapping[str, float], atoms: Atoms) -> None:
         terms = (terms.periodic if atoms.pbc.any() else terms).at(values)
         self._values, self._symbol_n = values, np.array(atoms.symbols)
+        self._has_valence = terms.has_valence
         self._topology = topology = Topology.of(terms, atoms)
         # A virtual site has the index of its centre, and a position of its own.
         self._x = {label: topology.positions.copy() for label in (*terms.types, *terms.hosts)}
@@ -39,8 +44,10 @@ class Definition(Sums):
                 self._x[site][centre] += (
                     Formula(host.sites[site])(values) * axis / np.linalg.norm(axis)
                 )
+        self._x[EVERY] = topology.positions
         per_length = np.linalg.norm(np.linalg.pinv(topology.cell), axis=0)
         reach = max(terms.reach.values()) if atoms.pbc.any() else 0.0
+        reach += 2 * np.ptp(topology.positions) * terms.has_valence  # molecules may stick far out
         far = (np.ceil(reach * per_length + 1).astype(int)) * atoms.pbc
         self._shift_s3 = np.array(list(product(*(range(-n, n + 1) for n in far))))
         self.energy = 0.0
@@ -50,6 +57,20 @@ class Definition(Sums):
         formula, constants = function.with_end()
         known = {"table": function.table, **self._values, **constants, **variables}
         return formula(known) + 0 * sum(variables.values())
+
+    @cached_property
+    def _bonds_apart_nn(self) -> Floats:
+        """The fewest bonds from each atom to each other."""
+        from scipy.sparse.csgraph import shortest_path
+
+        bonded_nn = np.zeros((len(self._symbol_n),) * 2)
+        bonded_nn[tuple(self._topology.bonds.T)] = 1
+        return np.asarray(shortest_path(bonded_nn, directed=False))
+
+    def _is_excluded(self, i: int, j_n: Any) -> Any:
+        if self._has_valence:
+            return self._bonds_apart_nn[i, j_n] <= 3
+        return self._topology.owners[j_n] == self._topology.owners[i]
 
     def _around(self, i: int, centre: str, label: str, reach: float) -> tuple[Any, Floats]:
         """Return the neighbours of atom i that have this label, and the vectors to them."""
@@ -63,7 +84,7 @@ class Definition(Sums):
             bonded = topology.bonds[(topology.bonds == i).any(axis=1)]
             counts_sn = is_home_s1 & np.isin(j_n, bonded) & (j_n != i)
         else:
-            counts_sn = ~(is_home_s1 & (topology.owners[j_n] == topology.owners[i]))
+            counts_sn = ~(is_home_s1 & self._is_excluded(i, j_n))
         counts_sn &= np.linalg.norm(vector_sn3, axis=2) < reach
         return np.broadcast_to(j_n, counts_sn.shape)[counts_sn], vector_sn3[counts_sn]
 
@@ -176,7 +197,7 @@ class Definition(Sums):
             total -= np.pi / (volume * alpha**2) * len(i_n) * len(j_n)
             for i, x in zip(i_n.tolist(), x_n3, strict=True):
                 r = np.linalg.norm(self._around(i, a, b, term.cutoff)[1], axis=1)
-                own = y_n3[topology.owners[j_n] == topology.owners[i]]  # with the charge itself
+                own = y_n3[self._is_excluded(i, j_n)]  # with the charge itself
                 inside = np.linalg.norm(own - x, axis=1) + 1e-12
                 total += (erfc(alpha * r) / r).sum() - (erf(alpha * inside) / inside).sum()
             self.energy += factor(self._values) * total / (1 + (a == b))
@@ -205,3 +226,64 @@ class Definition(Sums):
         matrix = np.block([[J, member.T], [member, np.zeros((len(member), len(member)))]])
         q = np.linalg.solve(matrix, np.append(np.negative(chi), np.zeros(len(member))))[: len(chi)]
         self.energy += q @ chi + q @ J @ q / 2
+
+    def valence(self, valence: Valence) -> None:
+        """Walk every path along the bonds, and measure it with ASE's own functions."""
+        (kind, labels, function), topology = valence, self._topology
+        if kind == "molecule":
+            self.energy += self._value(function) * len(topology.connectivity.members[labels[0]])
+            return
+        atoms, is_bond_nn = Atoms(topology.numbers, topology.positions), self._bonds_apart_nn == 1
+        names_n = list(zip(topology.types, self._symbol_n, strict=True))
+        paths = [(n,) for n, names in enumerate(names_n) if labels[0] in names]
+        for label in labels[1:]:
+            paths = [
+                (*path, n)
+                for path in paths
+                for n in np.flatnonzero(is_bond_nn[path[0 if kind == "improper" else -1]]).tolist()
+                if label in names_n[n] and n not in path
+            ]
+        if kind == "improper":
+            for centre, *ends in {path[0]: path for path in paths}.values():
+                for a, b, c in permutations(ends) if is_bond_nn[centre].sum() == 3 else ():
+                    phi = np.radians(atoms.get_dihedral(a, centre, b, c))
+                    self.energy += (
+                        self._value(function, phi=(phi + np.pi) % (2 * np.pi) - np.pi) / 2
+                    )
+            return
+        for path in {min(path, path[::-1]): path for path in paths[::-1]}.values():
+            r = [atoms.get_distance(*path[k : k + 2]) for k in range(len(path) - 1)]
+            theta = [np.radians(atoms.get_angle(*path[k : k + 3])) for k in range(len(path) - 2)]
+            coordinates = [*r, *np.cos(theta)]
+            if kind == "torsion":
+                phi = (np.radians(atoms.get_dihedral(*path)) + np.pi) % (2 * np.pi) - np.pi
+                coordinates = [phi, *r, *theta]
+            named = dict(zip(function.variables, coordinates, strict=False))
+            self.energy += self._value(function, **named)
+
+    def non_bonded(self, term: NonBonded) -> None:
+        table = dict(zip(term.types, term.table(self._values), strict=True))
+        q_n, sigma_n, epsilon_n = np.transpose([table[name] for name in self._topology.types])
+        x_n3, cutoff = self._topology.positions, term.cutoff if term.lattice else np.inf
+
+        def of_pairs(i: int, j_p: Any, r_p: Floats) -> tuple[float, float]:
+            ratio = (sigma_n[i] + sigma_n[j_p]) / (2 * r_p)
+            t = np.clip(r_p - cutoff + 1, 0, 1)
+            depth = (
+                4 * np.sqrt(epsilon_n[i] * epsilon_n[j_p]) * (1 - t**3 * (10 - 15 * t + 6 * t**2))
+            )
+            return COULOMB * q_n[i] * np.sum(q_n[j_p] / r_p), depth @ (ratio**12 - ratio**6)
+
+        for i in range(len(q_n)):
+            j_p, vector_p3 = self._around(i, EVERY, EVERY, cutoff)
+            coulomb, lennard_jones = of_pairs(i, j_p, np.linalg.norm(vector_p3, axis=1))
+            self.energy += (lennard_jones + (0.0 if term.lattice else coulomb)) / 2
+            j_p = np.flatnonzero(self._bonds_apart_nn[i] == 3)
+            energies = of_pairs(i, j_p, np.linalg.norm(x_n3[j_p] - x_n3[i], axis=1))
+            self.energy += np.dot(term.scale_14, energies) / 2
+        if term.lattice is not None:
+            pairs = combinations_with_replacement(table, 2)
+            factors = {
+                (a, b): Formula(float(COULOMB * table[a][0] * table[b][0])) for a, b in pairs
+            }
+            self.lattice_sum(replace(term.lattice, factors=factors))  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """A force field: the terms of a potential, with values, compiled for the force kernels."""
 
+from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
@@ -8,15 +9,17 @@ from ase_pso.arrays import Ints
 from ase_pso.calculators.angular_plan import Compiled, plan_for
 from ase_pso.calculators.charge_equilibration import ChargeField
 from ase_pso.calculators.expansions import multipole_expansion, packed
+from ase_pso.calculators.molecular import CompiledValence, MolecularField, lattice_of
 from ase_pso.errors import located
 from ase_pso.potential.formulas.forms import compile_formula
 from ase_pso.potential.formulas.formula import Formula
-from ase_pso.potential.terms import ChargeEquilibration, Term
+from ase_pso.potential.terms import ChargeEquilibration, NonBonded, Term
 from ase_pso.potential.terms.collection import Terms, group_of
 from ase_pso.potential.terms.ewald import LatticeSum
 from ase_pso.potential.terms.expansion import AngularDensity, Expansion
-from ase_pso.potential.terms.function import Function
+from ase_pso.potential.terms.function import EVERY, Function
 from ase_pso.potential.terms.term import Sums
+from ase_pso.potential.terms.valence import Valence
 
 
 def table(rows: list, width: int) -> Ints:
@@ -57,6 +60,7 @@ class ForceField(Sums):
         self.equilibration: ChargeField | None = None
         # The lattice sum, if there is one, with the factor of each two species.
         self.lattice: tuple[LatticeSum, dict[tuple[str, ...], float]] | None = None
+        self.molecular = MolecularField() if terms.has_valence else None
         self.acts_g = np.zeros(len(self.groups), dtype=bool)
         self.add(terms if only is None else only)
         self.pair_formulas, self.density_formulas = table(self._pairs, 3), table(self._densities, 7)
@@ -81,7 +85,7 @@ class ForceField(Sums):
             compiled = compile_formula(
                 formula, function.variables, order=self._order, column_slopes=function.is_angular
             )
-        offset, known = len(self._constants), {**(known or self._values), **added}
+        offset, known = len(self._constants), ChainMap(added, known or self._values)  # type: ignore[arg-type]
         self._constants += [*(known[name] for name in compiled.parameters), *function.data]
         return compiled.address, offset
 
@@ -127,3 +131,13 @@ class ForceField(Sums):
         for labels, factor in self.lattice[1].items():
             compiled = self._bind(term.real_space, {"c": factor})
             self._pairs.append([*compiled, self.groups.index(group_of(labels))])
+
+    def valence(self, valence: Valence) -> None:
+        assert self.molecular is not None
+        self.molecular.valence.append(CompiledValence(valence, *self._bind(valence.function)))
+
+    def non_bonded(self, term: NonBonded) -> None:
+        assert self.molecular is not None
+        group = self.groups.index((EVERY, EVERY))
+        self.acts_g[group] = True
+        self.lattice = lattice_of(term, self.molecular.add_non_bonded(term, self._values, group))

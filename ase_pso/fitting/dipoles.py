@@ -24,10 +24,10 @@ from ase_pso.structure.topology import Topology
 
 def _factors(terms: Terms) -> list[Formula]:
     """Return the formulas that a dipole is linear in."""
-    if terms.ewald is None:
+    if not terms.fixed_charges:
         return electronegativity_gaps(terms)
     factors = []
-    for label, charge in terms.ewald.charges.items():
+    for label, charge in terms.fixed_charges.items():
         factors.append(Formula(charge))
         if label in terms.hosts:
             distance = Formula(terms.hosts[label].sites[label])
@@ -36,9 +36,8 @@ def _factors(terms: Terms) -> list[Formula]:
 
 
 def _of_fixed_charges(terms: Terms, atoms: Atoms) -> Iterator[Floats]:
-    assert terms.ewald is not None
     topology, x_n3 = Topology.of(terms, atoms), atoms.positions
-    for label in terms.ewald.charges:
+    for label in terms.fixed_charges:
         yield x_n3[topology.has(label)].sum(axis=0)
         if label in terms.hosts:
             rows = topology.virtual_sites[label]
@@ -86,6 +85,6 @@ def dipole_penalties(model: Model, parts: Sequence[Part]) -> list[str]:
         return []
     texts = [*(f"*({factor})" for factor in factors), ""]
     return [
-        " + ".join(f"{x:.12g}{text}" for x, text in zip(row, texts, strict=True))
+        " + ".join(f"{x:#.12g}{text}" for x, text in zip(row, texts, strict=True))
         for row in np.linalg.qr(np.concatenate(rows), "r")
     ]

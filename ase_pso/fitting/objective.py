@@ -21,6 +21,7 @@ from ase_pso.fitting.jacobian.lattice import LatticeSums
 from ase_pso.fitting.jacobian.shards import SMALL, choose_shards, list_size
 from ase_pso.fitting.neutrality import with_neutral_energies
 from ase_pso.fitting.optimizers.optimizable import ParameterVector
+from ase_pso.fitting.priors import is_near_its_solution, prior_weights, without_priors
 from ase_pso.fitting.problem import Problem
 from ase_pso.fitting.scales import bond_lengths, composition_fit, neighbour_distance, with_reach
 from ase_pso.fitting.space import Space
@@ -29,7 +30,7 @@ from ase_pso.potential.model import Model, require_model
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms.collection import group_of
 from ase_pso.potential.terms.ewald import coulomb_factor
-from ase_pso.potential.terms.function import BONDED, Function
+from ase_pso.potential.terms.function import BONDED, EVERY, Function
 from ase_pso.references.comparison import Comparison
 from ase_pso.references.divided import holding_ranks, in_full
 from ase_pso.references.frames import TARGETS, Reference, data_hash
@@ -128,6 +129,7 @@ class Objective:
         if not all(map(callable, self.extra)):
             raise InputError("each of extra must be a function of a potential")
         self._given_priors = [prior_formula(model, *entry) for entry in (priors or {}).items()]
+        model = without_priors(model, priors or ())
         self.model = model = with_reach(model, references)
         self.names = tuple(name for name, p in model.parameters.items() if p.free)
 
@@ -159,7 +161,9 @@ class Objective:
         )
         self._lattice = LatticeSums(model) if has_lattice else None
         self._dataset = self._dataset_of(self._parts, shards=shards)
-        if not (self._dataset.shortest or self.extra or self._given_priors):
+        if not (
+            self._dataset.shortest or self.extra or self._given_priors or model.terms.has_valence
+        ):
             _refuse_the_cutoff(model, references)
         self._distances: dict[Any, float] = {}
         self._problems: dict[bool, Problem] = {}
@@ -213,9 +217,17 @@ class Objective:
             space = Space(model, solve, self._offsets, self._scales_of)
             extra, coarse = self._extra if self.extra else None, self._coarse() if solve else None
             terms = self._lattice.terms if self._lattice else model.terms
-            problem = Problem(terms, self._dataset, space, self._threads, extra, coarse)
+            weights = prior_weights(terms, space, self._parts, self._has_contacts)
+            problem = Problem(terms, self._dataset, space, self._threads, extra, coarse, weights)
             self._problems[solve] = problem
         return self._problems[solve]
+
+    @property
+    def _has_contacts(self) -> bool:
+        """Whether any frame has two molecules, or a molecule and its periodic images."""
+        blocks = self._dataset.blocks
+        own = any(block.molecular and block.molecular.has_contacts for block in blocks)
+        return any(self._dataset.shards.gathered(own))
 
     def _on(self, frame_sets: list[Part]) -> "Objective":
         """Return the same objective on some of its frames."""
@@ -232,6 +244,8 @@ class Objective:
 
     def _coarse(self) -> Dataset | None:
         """Return evenly spaced frames under a squared loss, unless that is what the data are."""
+        if is_near_its_solution(self.model):
+            return None
         size, dataset = max(len(self.names), 4), self._dataset
         stride = min(dataset.work // _COARSE_WORK, dataset.count // _COARSE_DATA) // size
         frame_sets = [
@@ -377,7 +391,8 @@ class Objective:
     def _warn_of_thin_data(self) -> None:
         messages = []
         unknowns = len(self.names) + len(self._offsets)
-        if self._dataset.count < unknowns and not (self.extra or self._given_priors):
+        has_priors = self._given_priors or any(p.prior for p in self.model.parameters.values())
+        if self._dataset.count < unknowns and not (self.extra or has_priors):
             messages.append(
                 f"fewer data ({self._dataset.count}) than parameters ({unknowns}, offsets "
                 "included): many different fits will look perfect"
@@ -389,6 +404,8 @@ class Objective:
             functions = [f for f in terms.functions if group in map(group_of, f.neighbors)]
             if functions and all(map(coulomb_factor, functions)):  # that law needs no data
                 continue
+            if EVERY in group:
+                continue
             least = self._dataset.shortest.get(group)
             group = (group[0], group[1].lstrip(BONDED))
             if least is None:
@@ -398,6 +415,22 @@ class Objective:
                     f"the {'–'.join(group)} cutoff of {reach:g} Å barely reaches the nearest "
                     f"neighbours, at {least:.2f} Å; consider a longer one"
                 )
+        for valence in terms.sums.valence_sums:
+            own = any(
+                b.molecular and len(b.molecular.chains(valence)) for b in self._dataset.blocks
+            )
+            is_built_in = any(
+                self.model.parameters[name].prior
+                for name in valence.function.formula.names
+                if name in self.model.parameters
+            )
+            if not any(self._dataset.shards.gathered(own)) and not is_built_in:
+                messages.append(f"the data have no {valence.function.title}")
+        if terms.templates:
+            counts = [b.molecular.molecules for b in self._dataset.blocks if b.molecular]
+            seen = set().union(*self._dataset.shards.gathered(set().union(*counts)))
+            if absent := [t.name for t in terms.templates if t.name not in seen]:
+                messages.append(f"the data have no {', '.join(absent)}, whose terms are guesses")
         for message in messages if self._ranks.leads else ():
             warnings.warn(message, FitWarning, stacklevel=4)
 

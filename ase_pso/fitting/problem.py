@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 
@@ -23,12 +23,15 @@ from ase_pso.potential.terms.collection import Terms
 from ase_pso.references.frames import TARGETS
 from ase_pso.runtime.ranks import ALONE, Ranks
 from ase_pso.runtime.stopping import poll
+from ase_pso.runtime.threads import library_threads
 
 # Numbers of output in one call of a kernel: enough to hide the call, few enough for the cache.
 # Tables leave more of the cache free, and make the call count for more.
 _OUTPUT_SIZE, _TABULATED_OUTPUT_SIZE = 100_000, 300_000
 # The share by which tables may change the normal equations of a stand-in.
 _TABLE_ERROR, _PROBES = 1e-3, 4
+# From so many columns on, BLAS forms the normal equations of a force field faster than our kernel.
+_MANY_COLUMNS = 24
 
 
 class Problem:
@@ -39,6 +42,7 @@ class Problem:
 
     Args:
         extra: Further residuals, as a function of the free parameters.
+        prior_weight_v: What each variable adds to the loss at one standard deviation of its prior.
 
     Attributes:
         squared: Whether the loss is exactly quadratic in the linear variables.
@@ -53,7 +57,9 @@ class Problem:
         threads: int,
         extra: Callable[[dict[str, float]], Floats] | None = None,
         coarse: Dataset | None = None,
+        prior_weight_v: Floats | float = 1.0,
     ) -> None:
+        self.prior_stiffness_v = prior_weight_v / space.prior_width**2
         self.terms, self.space, self.work = terms, space, dataset.work
         self.partition = Partition(dataset, threads, ALONE, calls_user=extra is not None)
         self._extra, self._has_decided = extra, False
@@ -62,7 +68,11 @@ class Problem:
         self.squared = extra is None and dataset.squared
         self._moving = terms.depending_on(space.names, space.parameters)
         self._add_fixed_parts(dataset)
-        self.coarse = self if coarse is None else Problem(terms, coarse, space, threads)
+        self.coarse = (
+            self
+            if coarse is None
+            else Problem(terms, coarse, space, threads, prior_weight_v=prior_weight_v)
+        )
 
     @cached_property
     def _fixed(self) -> Jacobian:
@@ -209,27 +219,23 @@ class Problem:
                 gram_bcc *= chain_bc[:, :, None] * chain_bc[:, None, :]
         return gram_bcc
 
-    def frame_equations(self, x_v: Floats) -> Floats:
-        """Return the part of ``normal_equations`` that each frame gives."""
-        values_bv, size, dataset = (
-            self.space.values(x_v[None]),
-            1 + len(x_v),
-            self.partition.dataset,
-        )
-        grams = [np.zeros((0, size, size))]
+    def frame_equations(self, x_v: Floats, rows: slice = slice(None)) -> Floats:
+        """Return the part of ``normal_equations`` that each frame gives, or some rows of that."""
+        values_bv, size = self.space.values(x_v[None]), 1 + len(x_v)
+        dataset, shape = self.partition.dataset, (len(range(size)[rows]), size)
+        grams = [np.zeros((0, *shape))]
         for block in dataset.blocks:
-            out, gram_fcc = self._columns(block, 1, size), np.zeros((block.frames, size, size))
+            out, gram_fcc = self._columns(block, 1, size), np.zeros((block.frames, *shape))
             self._add_block(self._jacobian, block, values_bv, out, np.zeros((1, size, size)))
             for name, column in zip(TARGETS, out, strict=False):  # which now hold the rows of A
                 if name in block.rows:
                     starts = np.flatnonzero(np.diff(block.frame_of_rows(name))) + 1
                     for f, a_cr in enumerate(np.split(column.reshape(size, -1), starts, axis=1)):
-                        gram_fcc[f] += np.einsum("cr,dr->cd", a_cr, a_cr)
+                        gram_fcc[f] += np.einsum("cr,dr->cd", a_cr[rows], a_cr)
             grams.append(gram_fcc[: len(block.index_f)])
         chain_c = np.append(1.0, np.where(self.space.log, values_bv[0], 1.0))
-        return np.concatenate(dataset.shards.gathered(np.concatenate(grams))) * np.outer(
-            chain_c, chain_c
-        )
+        gram_fcc = np.concatenate(dataset.shards.gathered(np.concatenate(grams)))
+        return gram_fcc * np.outer(chain_c[rows], chain_c)
 
     def idle(self, x_bv: Floats) -> Bools:
         """Tell which variables the loss does not feel, such as the exponent of an absent term."""
@@ -264,12 +270,19 @@ class Problem:
     def _gram(
         self, assembly: Jacobian, values_bv: Floats, size: int, add_blocks: AddBlocks
     ) -> Floats:
-        gram_bcc = add_blocks(
-            lambda block, chunk: self._block_gram(assembly, block, values_bv[chunk], size),
-            (len(values_bv), 1 + size, 1 + size),
-        )
+        with library_threads() if self.terms.has_valence else nullcontext():
+            gram_bcc = add_blocks(
+                lambda block, chunk: self._block_gram(assembly, block, values_bv[chunk], size),
+                (len(values_bv), 1 + size, 1 + size),
+            )
         if self.space.penalties:
             _add_squares(assembly.penalties(values_bv), values_bv, self.space.linear, gram_bcc)
+        if self.space.has_priors:
+            stiffness_v, gap_bv = self.prior_stiffness_v, values_bv - self.space.prior_centre
+            gram_bcc[:, 0, 0] += (gap_bv**2 * stiffness_v).sum(axis=1)
+            gram_bcc[:, 0, 1:] += (gap_bv * stiffness_v)[:, :size]
+            gram_bcc[:, 1:, 0] = gram_bcc[:, 0, 1:]
+            gram_bcc[:, 1:, 1:] += np.diag(stiffness_v[:size])
         if self._extra is not None:
             for values_v, gram_cc in zip(values_bv, gram_bcc, strict=True):
                 column_cr = self._differences(self._extra, values_v, size)
@@ -294,6 +307,9 @@ class Problem:
             column_cr[1 + v] = (at(moved) - here) / step
         return column_cr
 
+    def _is_wide(self, column_bcr: Floats) -> bool:
+        return self.terms.has_valence and column_bcr.shape[1] >= _MANY_COLUMNS
+
     def _add_block(
         self, assembly: Jacobian, block: Block, values_bv: Floats, out: Columns, gram_bcc: Floats
     ) -> None:
@@ -310,6 +326,12 @@ class Problem:
         for name, column in zip(TARGETS, out, strict=False):
             if name in block.rows:
                 column_bcr, rows = column.reshape(*column.shape[:2], -1), block.rows[name]
+                if block.loss.is_squared(name) and self._is_wide(column_bcr):
+                    for values_v, a_cr in zip(values_bv, column_bcr, strict=True):
+                        a_cr[0] += values_v[:linear] @ a_cr[1 : 1 + linear] - rows.target_r
+                    column_bcr *= rows.weight_r
+                    gram_bcc += column_bcr @ column_bcr.transpose(0, 2, 1)
+                    continue
                 if block.loss.is_squared(name):
                     add_normal_equations(column_bcr, values_bv, linear, *rows[:2], gram_bcc)
                     continue

@@ -78,6 +78,8 @@ class RepulsionCheck:
         self._paths = dict(pushed_together(objective.model.terms, frames))
 
     def holes(self, problem: Problem, x_v: Floats) -> dict[str, int]:
+        if not self._paths:
+            return {}
         return holes_of(self._objective._bare(problem, x_v), self._paths)
 
     def firmed(self, problem: Problem, x_v: Floats, loss: float) -> tuple[Floats, float]:

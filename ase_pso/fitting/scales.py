@@ -13,7 +13,7 @@ from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.model import Model
 from ase_pso.potential.terms import Cutoff
 from ase_pso.potential.terms.collection import Group, Terms, group_of
-from ase_pso.potential.terms.function import Function
+from ase_pso.potential.terms.function import EVERY, Function
 from ase_pso.potential.terms.term import Term
 from ase_pso.references.divided import in_full, is_here
 from ase_pso.references.frames import Reference
@@ -76,7 +76,7 @@ def bond_lengths(references: Sequence[Reference]) -> dict[Group, float]:
 def with_reach(model: Model, references: Sequence[Reference]) -> Model:
     """Give each fitted cutoff a limit, and for periodic data, each term a cutoff."""
     terms, parameters = model.terms, model.parameters
-    if np.inf not in terms.reach.values():
+    if all(reach < np.inf or EVERY in group for group, reach in terms.reach.items()):
         return model
     bonds = bond_lengths(references)
     # An element's own size is its shortest bond: two cations of a salt are no neighbours.

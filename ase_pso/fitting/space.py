@@ -57,10 +57,11 @@ class Space:
             for name in formula.names
             if name not in f.variables
         }
-        self.penalties = [
-            Function(f"penalty {text}", Formula(text), (), (), is_energy=True)
-            for text in parameters.penalties
-        ]
+        self.penalties = []
+        for text in parameters.penalties:
+            formula, numbers = Formula(text).with_named_numbers()
+            penalty = Function(f"penalty {text}", formula, (), (), is_energy=True)
+            self.penalties.append(penalty._replace(constants=numbers))
         untied += [(f, f.formula.substitute(parameters.ties)) for f in self.penalties]
         free = [name for name, parameter in parameters.items() if parameter.free]
         for name in free:
@@ -69,7 +70,8 @@ class Space:
 
         others = [*self.margins, *(formula for f, formula in untied if not f.is_energy)]
         barred = {name for formula in others for name in formula.names}
-        candidates = [n for n in free if solve and n not in barred and not parameters[n].integer]
+        barred |= {n for n in free if parameters[n].integer or parameters[n].prior}
+        candidates = [n for n in free if solve and n not in barred]
         energies = [formula for function, formula in untied if function.is_energy]
         self.partners = find_linear(energies, candidates, parameters)
         searched = [name for name in free if name not in self.partners]
@@ -86,9 +88,15 @@ class Space:
         self._least = np.where(self.integer, np.ceil(bounds[0]), bounds[0])
         self._most = np.where(self.integer, np.floor(bounds[1]), bounds[1])
         self.lower, self.upper = self.point(self._least), self.point(self._most)
+        priors = [p.prior or (0.0, np.inf) for p in variables]
+        self.prior_centre, self.prior_width = np.reshape(priors, (-1, 2)).T
+        self.has_priors = any(p.prior for p in variables)
         self.low, self.high = np.full((2, len(variables)), np.nan)
         for v, parameter in enumerate(variables[self.searched], start=self.linear):
             ends = parameter.range or (parameter.lower, parameter.upper)
+            if parameter.prior and not parameter.range:
+                centre, width = parameter.prior
+                ends = centre - width, centre + width
             if any(isinstance(end, str) for end in ends):
                 scales = scales_of(first_use[parameter.name])
                 ends = (float(Formula(ends[0])(scales)), float(Formula(ends[1])(scales)))

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_pso.arrays import Floats, Ints
-from ase_pso.kernels.forces.evaluation import System, add_vector, evaluate, place_sites
+from ase_pso.kernels.forces.evaluation import System, evaluate, place_sites
+from ase_pso.kernels.forces.vectors import add_vector, cross, dot
 from ase_pso.kernels.runtime.jit import helper, kernel, variable
 from ase_pso.kernels.runtime.simd import LANES, aligned_zeros, filled, flat, load, store, summed
-from ase_pso.kernels.shapes import cross, dot, row, squared_distance
+from ase_pso.kernels.shapes import row, squared_distance
 
 RUNNING, CONVERGED, STUCK = 0, 1, 2
 # The entries of Minimiser.numbers.

@@ -3,23 +3,13 @@
 import math
 
 from ase_pso.arrays import Floats, Ints
-from ase_pso.kernels.forces.evaluation import Vector, add_vector
+from ase_pso.kernels.forces.vectors import Vector, add_vector, cross, dot
 from ase_pso.kernels.runtime.jit import helper, kernel, variable
 
 
 @helper
 def row(x_n3: Floats, n: int) -> Vector:
     return x_n3[n, 0], x_n3[n, 1], x_n3[n, 2]
-
-
-@helper
-def dot(u: Vector, v: Vector) -> float:
-    return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
-
-
-@helper
-def cross(u: Vector, v: Vector) -> Vector:
-    return u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]
 
 
 @helper

@@ -9,6 +9,7 @@ from ase_pso.models.cores import with_zbl
 from ase_pso.models.covalent import stillinger_weber, tersoff, vashishta
 from ase_pso.models.embedded import finnis_sinclair, gupta, sutton_chen
 from ase_pso.models.flexible import many_body
+from ase_pso.models.force_fields.building import force_field
 from ase_pso.models.hydration import ion_water, ion_water_3site, ion_water_coulomb
 from ase_pso.models.liquids import polarizable, polarizable_hf
 from ase_pso.models.literature import published
@@ -32,6 +33,7 @@ __all__ = [
     "finnis_sinclair",
     "fixed_charges",
     "flexible_water",
+    "force_field",
     "gupta",
     "ion_water",
     "ion_water_3site",

@@ -12,7 +12,7 @@ from dataclasses import KW_ONLY, dataclass, fields, replace
 from itertools import count
 from typing import Any
 
-from ase_pso.errors import InputError, finite, located, unknown, whole
+from ase_pso.errors import InputError, finite, located, positive, unknown, whole
 from ase_pso.potential.formulas.formula import RESERVED, Formula
 
 VARIABLES = ("r", "rho")
@@ -40,6 +40,8 @@ class Parameter:
         tie: A formula of other parameters that gives the value.
         integer: Allow whole numbers only.
         log: Search the logarithm.
+        prior: What is expected of it before any data: a value, and a standard deviation. The more
+            data a fit has, the less this counts. It also serves as the range.
 
     Example:
         >>> from ase_pso import Parameter
@@ -58,6 +60,7 @@ class Parameter:
     tie: str | None = None
     integer: bool = False
     log: bool = False
+    prior: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         name = self.name
@@ -78,6 +81,11 @@ class Parameter:
             self._check_bounds()
             self._check_range()
             self._check_value()
+            if self.prior is not None:
+                if not isinstance(self.prior, tuple | list) or len(self.prior) != 2:
+                    raise InputError("the prior must be a value and a standard deviation")
+                prior = finite(self.prior[0], "the prior"), positive(self.prior[1], "its width")
+                object.__setattr__(self, "prior", prior)
 
     @classmethod
     def vector(cls, name: str, size: int, **settings: Any) -> list[Parameter]:

@@ -128,7 +128,10 @@ class NeighborList:
         bonded = {group for group in radii if group[1].startswith(BONDED)}
         longest = max((radii[group] for group in radii.keys() - bonded), default=1.0)
         pairs = pairs_within(x_n3, cell, longest)
-        if len(topology.bonds):  # in a molecule AXₙ, every pair is an exclusion
+        if terms.has_valence:
+            is_near = topology.connectivity.are_near(pairs.i_p, pairs.j_p)
+            pairs = pairs.take(np.flatnonzero(~is_near | pairs.shift_p3.any(axis=1)))
+        elif len(topology.bonds):  # in a molecule AXₙ, every pair is an exclusion
             owner_n = topology.owners
             apart = (owner_n[pairs.i_p] != owner_n[pairs.j_p]) | pairs.shift_p3.any(axis=1)
             pairs = pairs.take(np.flatnonzero(apart))

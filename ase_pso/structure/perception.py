@@ -37,28 +37,35 @@ def type_labels(atoms: Atoms) -> list[str] | None:
 def given_topology(terms: Terms, atoms: Atoms) -> tuple[list[Any] | None, list[str] | None]:
     """Return the molecules and the types that the atoms state, as far as the terms heed them."""
     return (
-        molecule_labels(atoms) if terms.molecules else None,
-        type_labels(atoms) if terms.sums.atom_types else None,
+        molecule_labels(atoms) if terms.molecules or terms.has_valence else None,
+        type_labels(atoms) if terms.sums.atom_types or terms.templates else None,
     )
 
 
 def components(count: int, bond_b2: Ints) -> Ints:
     """Return a number for each atom, which is the same for atoms that bonds connect."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
+    first_n = np.arange(count)  # the lowest atom that each is known to be connected with
+    while (gap_b := first_n[bond_b2[:, 0]] != first_n[bond_b2[:, 1]]).any():
+        ends_b2 = np.sort(first_n[bond_b2[gap_b]])
+        np.minimum.at(first_n, ends_b2[:, 1], ends_b2[:, 0])
+        while (first_n != first_n[first_n]).any():
+            first_n = first_n[first_n]
+    return np.unique(first_n, return_inverse=True)[1]
 
-    graph = coo_array((np.ones(len(bond_b2)), tuple(bond_b2.T)), shape=(count, count))
-    return np.asarray(connected_components(graph, directed=False)[1], dtype=int)
 
-
-def perceived_bonds(numbers: Ints, x_n3: Floats, cell: Floats, limit_zz: Floats) -> PairList:
+def perceived_bonds(
+    numbers: Ints, x_n3: Floats, cell: Floats, limit_zz: Floats, label_n: np.ndarray | None = None
+) -> PairList:
     """Return the pairs that are closer than the limit for their two atomic numbers.
 
     A hydrogen atom keeps only its shortest bond, so that a hydrogen bond is not taken for one.
+    Atoms with different labels in ``label_n`` have no bond.
     """
     pairs = pairs_within(x_n3, cell, max(limit_zz[np.ix_(*2 * [np.unique(numbers)])].max(), 0.1))
     r_p = lengths(pairs.vectors(x_n3, cell))
     near = np.flatnonzero(r_p < limit_zz[numbers[pairs.i_p], numbers[pairs.j_p]])
+    if label_n is not None:
+        near = near[label_n[pairs.i_p[near]] == label_n[pairs.j_p[near]]]
     pairs = pairs.take(near[np.argsort(r_p[near], kind="stable")])
     ends = np.column_stack([pairs.i_p, pairs.j_p]).ravel()
     is_kept = numbers[ends] != 1

@@ -2,20 +2,21 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 
-from ase_pso.arrays import Floats, Ints
+from ase_pso.arrays import Ints
 from ase_pso.errors import InputError
 from ase_pso.potential.terms.collection import Terms
-from ase_pso.structure.neighbor_list import lengths, periodic_cell
+from ase_pso.potential.terms.function import EVERY
+from ase_pso.structure.connectivity import Connectivity
+from ase_pso.structure.matching import connectivity_of
+from ase_pso.structure.neighbor_list import periodic_cell
 from ase_pso.structure.perception import (
     Perception,
     assigned_types,
-    components,
     perceived_bonds,
     type_labels,
 )
@@ -64,15 +65,14 @@ class Topology:
             self._type_n = np.array(types, dtype=str)
         self.bonds = self._perceived(atoms) if bonds is None else _checked_bonds(bonds, len(atoms))
         self._rigid = checked_groups(rigid_groups, len(atoms))
-        molecule_n = components(len(atoms), self.bonds)
-        self.owners = np.unique(molecule_n, return_index=True)[1][molecule_n]
-        if self.cell.any():
-            self._join_across_the_cell(atoms.positions)
-        self.positions = atoms.positions + self.wrap_n3 @ self.cell
+        self._connect(Connectivity(self.numbers, self.bonds, self._type_n), atoms)
 
     @classmethod
-    def of(cls, terms: Terms, atoms: Atoms) -> "Topology":
-        """Return the topology that a potential's ``terms`` give a structure, or refuse that."""
+    def of(cls, terms: Terms, atoms: Atoms, earlier: "Topology | None" = None) -> "Topology":
+        """Return the topology that a potential's ``terms`` give a structure, or refuse that.
+
+        A force field keeps the bonds of an ``earlier`` topology of these atoms, if none is broken.
+        """
         for number in np.unique(atoms.numbers):
             if chemical_symbols[number] not in terms.species:
                 raise InputError(
@@ -81,6 +81,9 @@ class Topology:
                 )
         self = cls.__new__(cls)
         self._place(atoms)
+        if terms.has_valence:
+            self._connect(connectivity_of(terms, atoms, earlier and earlier.connectivity), atoms)
+            return self
         if terms.molecules:
             self.members = Perception(terms, atoms, self.cell, self.wrap_n3).members
         for molecule in terms.molecules:
@@ -118,22 +121,18 @@ class Topology:
             raise InputError("the bonds run on through the cell, so the atoms form no molecules")
         return unique
 
-    def _join_across_the_cell(self, x_n3: Floats) -> None:
-        from ase.geometry import find_mic
+    def _connect(self, connectivity: Connectivity, atoms: Atoms) -> None:
+        """Take on these bonds and types, and make every molecule whole."""
+        self.connectivity, self.bonds = connectivity, connectivity.bonds
+        self.owners, self._type_n = connectivity.owners, connectivity.type_n
+        if self.cell.any():
+            connectivity.make_whole(atoms.positions, self.cell, self.wrap_n3)
+        self.positions = atoms.positions + self.wrap_n3 @ self.cell
 
-        def shifts(i: Ints, j: Ints) -> Floats:
-            nearest = find_mic(x_n3[j] - x_n3[i], self.cell, self.cell.any(axis=1))[0]
-            return np.rint((nearest - x_n3[j] + x_n3[i]) @ np.linalg.pinv(self.cell))
-
-        if not len(self.bonds):
-            return
-        i_p, j_p = np.concatenate([self.bonds, self.bonds[:, ::-1]]).T
-        shift_p3, is_placed = shifts(i_p, j_p), self.owners == np.arange(len(x_n3))
-        while (outwards := is_placed[i_p] & ~is_placed[j_p]).any():
-            self.wrap_n3[j_p[outwards]] = self.wrap_n3[i_p[outwards]] + shift_p3[outwards]
-            is_placed[j_p[outwards]] = True
-        if lengths(self.wrap_n3[j_p] - self.wrap_n3[i_p] - shift_p3).any():
-            raise InputError("the bonds run on through the cell, so the atoms form no molecules")
+    @cached_property
+    def connectivity(self) -> Connectivity:
+        """What follows from the bonds and the types, whatever the positions."""
+        return Connectivity(self.numbers, self.bonds, self._type_n)
 
     @property
     def types(self) -> list[str]:
@@ -144,6 +143,8 @@ class Topology:
 
     def has(self, label: str) -> np.ndarray:
         """Tell for each atom whether it has this type, or is the centre of this virtual site."""
+        if label == EVERY:
+            return np.ones(len(self.numbers), dtype=bool)
         if label in self.virtual_sites:
             is_centre = np.zeros(len(self.numbers), dtype=bool)
             is_centre[self.virtual_sites[label][:, 0]] = True
@@ -165,42 +166,25 @@ class Topology:
         """The atoms that move as one: for a potential, its molecules without a Bond or an Angle."""
         return [list(group) for group in self._rigid]
 
-    @cached_property
-    def _bonded_to(self) -> list[list[int]]:
-        partners: list[list[int]] = [[] for _ in self.numbers]
-        for i, j in self.bonds.tolist():
-            partners[i].append(j)
-            partners[j].append(i)
-        return [sorted(atoms) for atoms in partners]
-
     @property
     def angles(self) -> Ints:
         """A row (i, j, k) for each two bonds that meet at j."""
-        rows = [(i, j, k) for j, at in enumerate(self._bonded_to) for i, k in combinations(at, 2)]
-        return np.array(rows, dtype=int).reshape(-1, 3)
+        return self.connectivity.angles.copy()
 
     @property
     def torsions(self) -> Ints:
         """A row for each chain of three bonds through four atoms, in one of its two directions."""
-        rows = [
-            (first, j, k, last)
-            for j, k in self.bonds.tolist()
-            for first in self._bonded_to[j]
-            for last in self._bonded_to[k]
-            if len({first, j, k, last}) == 4
-        ]
-        return np.array(rows, dtype=int).reshape(-1, 4)
+        return self.connectivity.torsions.copy()
 
     @property
     def impropers(self) -> Ints:
         """A row for each atom with three bonds: that atom, and then its neighbours."""
-        rows = [(j, *at) for j, at in enumerate(self._bonded_to) if len(at) == 3]
-        return np.array(rows, dtype=int).reshape(-1, 4)
+        return self.connectivity.impropers.copy()
 
     @property
     def exclusions(self) -> Ints:
         """The pairs that are one or two bonds apart, which non-bonded terms skip."""
-        return np.unique(np.sort(np.concatenate([self.bonds, self.angles[:, ::2]])), axis=0)
+        return self.connectivity.exclusions.copy()
 
     def labelled(self, atoms: Atoms) -> Atoms:
         """Return a copy with arrays that keep these molecules and types, wherever atoms move."""

@@ -16,9 +16,14 @@ def heights(cell: Floats) -> Floats:
 
 
 def make_grid(
-    cell: Floats, label_s: Ints, anchor_s: Ints, lists: Sequence[Sequence[int]], radii: Floats
+    cell: Floats,
+    label_s: Ints,
+    anchor_s: Ints,
+    lists: Sequence[Sequence[int]],
+    radii: Floats,
+    near_sk: Ints | None = None,
 ) -> Grid:
-    """The arguments are those of Grid, and the label of each site."""
+    """The arguments are those of Grid, and the label of each site. In a list, −1 means all."""
     radius, sites = float(max(radii, default=1.0)), len(label_s)
     spacing = (abs(np.linalg.det(cell)) / sites) ** (1 / 3)
     size = max(radius / 6, min(radius / 2, 1.6 * spacing), spacing)
@@ -43,9 +48,17 @@ def make_grid(
     # A ligand may lie one cell outside, at either end of a pair.
     far = -(-margin // bins) + 2
     shifts = np.indices(tuple(2 * far + 1)).reshape(3, -1).T - far
-    copies = int(np.bincount(label_s).max() * np.prod(-(-wide // bins)))
     order = sorted(range(len(lists)), key=lambda k: lists[k][2])
-    labels = 1 + max([label_s.max(), *(label for row in lists for label in row[1:3])])
+    table = np.array(lists, dtype=np.int64).reshape(-1, 4)[order]
+    labels = 1 + max(label_s.max(), table[:, 1:3].max(initial=0))
+    by_label, starts = (
+        np.argsort(label_s, kind="stable"),
+        np.bincount(label_s + 1, None, labels + 1),
+    )
+    if (table < 0).any():  # one more label, which every site has
+        by_label, starts = np.append(by_label, np.arange(sites)), np.append(starts, sites)
+        table[table < 0] = labels
+    copies = int(starts.max() * np.prod(-(-wide // bins)))
     return Grid(
         cell=cell.copy(),
         inverse=np.ascontiguousarray(np.linalg.inv(cell)),
@@ -54,12 +67,15 @@ def make_grid(
         strides=np.array([(2 * far[1] + 1) * (2 * far[2] + 1), 2 * far[2] + 1, 1]),
         images=shifts @ cell,
         rows=np.array(rows, dtype=np.int64),
-        lists=np.array(lists, dtype=np.int64).reshape(-1, 4)[order],
+        lists=table,
         radii=np.array(radii, dtype=float)[order],
         share=np.array([0, 1]),
-        label_starts=np.searchsorted(np.sort(label_s), np.arange(labels + 1)),
-        by_label=np.argsort(label_s, kind="stable").astype(np.uint32),
+        label_starts=np.cumsum(starts),
+        by_label=by_label.astype(np.uint32),
         anchor_s=anchor_s.astype(np.uint32),
+        near_sk=np.ascontiguousarray(
+            np.zeros((sites, 0)) if near_sk is None else near_sk, np.int64
+        ),
         drift_s3=np.zeros((sites, 3)),
         bin_s4=np.zeros((sites, 4), dtype=np.int64),
         order=np.zeros(sites, dtype=np.uint32),

@@ -23,7 +23,7 @@ from ase_pso.kernels.forces.cell_list import renew_lists
 from ase_pso.kernels.forces.evaluation import System, evaluate, put_sites
 from ase_pso.kernels.runtime.jit import direct
 from ase_pso.potential.terms.collection import Terms
-from ase_pso.potential.terms.function import BONDED
+from ase_pso.potential.terms.function import BONDED, EVERY
 from ase_pso.structure.neighbor_list import FEW_ATOMS, open_directions, periodic_cell
 from ase_pso.structure.topology import Topology
 
@@ -54,8 +54,8 @@ def suits_a_grid(field: ForceField, atoms: Atoms, skin: float) -> bool:
 
 
 def holds_molecules(terms: Terms, box: Floats) -> bool:
-    """Say whether no bond is longer than the box is high, as the cell list assumes."""
-    return all(molecule.longest_bond < heights(box).min() for molecule in terms.molecules)
+    """Say whether no molecule is longer than the box is high, as the cell list assumes."""
+    return bool(terms.longest_molecule < heights(box).min())
 
 
 class CellListEvaluator(Evaluator):
@@ -65,8 +65,15 @@ class CellListEvaluator(Evaluator):
     positions that all of its systems share, and to the drift, which ``grid`` and ``_listed`` share.
     """
 
-    def __init__(self, field: ForceField, atoms: Atoms, skin: float, spare: float = SPARE) -> None:
-        self.field, self.skin = field, skin
+    def __init__(
+        self,
+        field: ForceField,
+        atoms: Atoms,
+        skin: float,
+        spare: float = SPARE,
+        earlier: Topology | None = None,
+    ) -> None:
+        self.field, self.skin, self._earlier = field, skin, earlier
         while True:
             self._make_room(atoms, spare)
             self._make_grid(atoms)
@@ -75,7 +82,10 @@ class CellListEvaluator(Evaluator):
             spare *= 1.5
 
     def _make_room(self, atoms: Atoms, spare: float) -> None:
-        super().__init__(self.field, atoms, self.skin, lambda pairs: int(spare * (pairs + 1000)))
+        def room(pairs: int) -> int:
+            return int(spare * (pairs + 1000))
+
+        super().__init__(self.field, atoms, self.skin, room, self._earlier)
         self._lists["run_p"], self.builds = self.system.run_p[:0], 0
 
     def _make_grid(self, atoms: Atoms) -> None:
@@ -91,7 +101,8 @@ class CellListEvaluator(Evaluator):
             if group[1].startswith(BONDED):
                 bonded.append(slice(*self.starts[k : k + 2]))
             else:
-                lists.append((k, *map(names.index, group), self.starts[k + 1]))
+                ends = (-1 if label == EVERY else names.index(label) for label in group)
+                lists.append((k, *ends, self.starts[k + 1]))
                 radii.append(reach + self.skin)
         self.grid = grid = make_grid(
             box_around(atoms, self._radius),
@@ -99,6 +110,7 @@ class CellListEvaluator(Evaluator):
             np.append(topology.owners, system.site_rows[:, 1]),
             lists,
             np.array(radii),
+            topology.connectivity.near_nk if terms.has_valence else None,
         )
         for pairs in bonded:
             system.image_p[pairs] = len(grid.images) // 2
@@ -138,11 +150,16 @@ class CellListEvaluator(Evaluator):
             return True
         cell = periodic_cell(atoms)
         same_box = atoms.pbc.all() and np.array_equal(cell, self._listed.cell)
-        if same_box and not self.terms.molecules:
+        is_known = (
+            self._has_whole_molecules() if self.terms.has_valence else not self.terms.molecules
+        )
+        if same_box and is_known:
             return self.relist()
         if stretch(strain_between(self.topology.cell, cell)) > _STRETCH:
             return False
-        now = Topology.of(self.terms, atoms)
+        now = Topology.of(self.terms, atoms, self.topology)
+        if self.terms.has_valence and now.connectivity is not self.topology.connectivity:
+            return False
         if not np.array_equal(now.owners, self.topology.owners):
             return False
         self.system.x_n3[: len(atoms)] = now.positions

@@ -37,6 +37,7 @@ class Evaluator:
 
     Args:
         room: Gives the capacity of a list for so many pairs, if a kernel is to rebuild it.
+        earlier: As in ``Topology.of``.
 
     Attributes:
         sites: For each virtual site, its index among the sites by the atom that it hangs on.
@@ -45,10 +46,15 @@ class Evaluator:
     """
 
     def __init__(
-        self, field: ForceField, atoms: Atoms, skin: float, room: Callable[[int], int] = int
+        self,
+        field: ForceField,
+        atoms: Atoms,
+        skin: float,
+        room: Callable[[int], int] = int,
+        earlier: Topology | None = None,
     ) -> None:
         self.field, self.terms, self.skin, self.builds = field, field.terms, skin, 1
-        self.topology = topology = Topology.of(field.terms, atoms)
+        self.topology = topology = Topology.of(field.terms, atoms, earlier)
         neighbors = NeighborList(field.terms, topology, skin)
         self._pbc, self._labels = atoms.pbc.copy(), given_topology(field.terms, atoms)
         self._cell, self._long_ranges = topology.cell, dict[ForceField, LongRange]()
@@ -127,6 +133,7 @@ class Evaluator:
             charges=field.equilibration.laid_out(self.topology, self.starts[-1])
             if field.equilibration
             else None,
+            molecular=field.molecular and field.molecular.laid_out(self.topology),
         )
 
     def evaluate(self, want_virial: bool, want_energies: bool) -> float:
@@ -147,7 +154,11 @@ class Evaluator:
             assert is_ready, "in a periodic cell, the charges must have become a lattice sum"
         elif field not in self._long_ranges:
             kind = LongRange if field.equilibration is None else EquilibratedLongRange
-            self._long_ranges[field] = kind(*field.lattice, self.topology, self.sites)
+            excluded = None
+            if field.terms.has_valence:  # the kernel of a non-bonded term sees to them itself
+                near_pairs = self.topology.connectivity.near_pairs
+                excluded = near_pairs[:0] if field.terms.non_bonded else near_pairs
+            self._long_ranges[field] = kind(*field.lattice, self.topology, self.sites, excluded)
         return self._long_ranges.get(field)
 
     def completed(
@@ -190,7 +201,14 @@ class Evaluator:
         np.subtract(atoms.positions, listed.drift_n3, out=self.system.x_n3[: len(atoms)])
         if len(listed.x_n3) > len(atoms):
             put_sites(self.system)
-        return approach(self.system.x_n3, listed.x_n3) <= skin
+        moved = approach(self.system.x_n3, listed.x_n3)
+        if self.terms.templates and self._radius == np.inf:  # all pairs are listed
+            return not np.isnan(moved) and self._has_whole_molecules()
+        return moved <= skin
+
+    def _has_whole_molecules(self) -> bool:
+        x_n3, no_cell = self.system.x_n3, np.zeros((3, 3))
+        return self.topology.connectivity.is_intact(x_n3, no_cell)
 
 
 def listing_radius(terms: Terms, skin: float) -> float:

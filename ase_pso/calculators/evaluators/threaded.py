@@ -10,11 +10,13 @@ from ase import Atoms
 
 from ase_pso.calculators.evaluators.moving import CellListEvaluator, suits_a_grid
 from ase_pso.calculators.force_field import ForceField
+from ase_pso.calculators.molecular import chunk_of
 from ase_pso.kernels.forces.cell_list import Grid, wrap_sites
 from ase_pso.kernels.forces.evaluation import System
 from ase_pso.kernels.forces.threaded import ENERGIES, LISTS, VIRIAL, Shared, take_part
 from ase_pso.kernels.runtime import barrier
 from ase_pso.kernels.runtime.jit import direct
+from ase_pso.structure.topology import Topology
 
 # In nanoseconds. The least lets ASE take a step between two calls. More is needed where other
 # threads hold the GIL, without which a helper cannot enter its kernel.
@@ -28,12 +30,19 @@ def can_be_threaded(field: ForceField, atoms: Atoms, skin: float) -> bool:
 class ThreadedEvaluator(CellListEvaluator):
     """An evaluator in which each thread lists its atoms' pairs in its own section of the arrays."""
 
-    def __init__(self, field: ForceField, atoms: Atoms, skin: float, threads: int) -> None:
+    def __init__(
+        self,
+        field: ForceField,
+        atoms: Atoms,
+        skin: float,
+        threads: int,
+        earlier: Topology | None = None,
+    ) -> None:
         self._threads, self._process = threads, os.getpid()
         self._pool = ThreadPoolExecutor(threads - 1, thread_name_prefix="ase-pso-forces")
         self._helping: dict[int, Future[bool]] = {}
         self._systems: list[System] = []
-        super().__init__(field, atoms, skin)
+        super().__init__(field, atoms, skin, earlier=earlier)
 
     def _make_room(self, atoms: Atoms, spare: float) -> None:
         super()._make_room(atoms, spare)
@@ -62,6 +71,7 @@ class ThreadedEvaluator(CellListEvaluator):
                     floor_g=whole.floor_g,
                     least_g=least_g,
                     angular=angular,
+                    molecular=system.molecular and chunk_of(system.molecular, (thread, threads)),
                 )
             )
         self.system = self._systems[0]

@@ -34,7 +34,7 @@ class EquilibratedLongRange(LongRange):
         tried, misses = list[Floats](), list[Floats]()
         while math.isfinite(energy) and len(x_c3):
             q_c = charges.q_n[self._site_c]
-            potential_c, slope_c3, virial_33 = self._field(x_c3, cell, q_c, want_virial)
+            potential_c, slope_c3, virial_33 = self.field(x_c3, cell, q_c, want_virial)
             tried.append(COULOMB * potential_c)
             misses.append(miss_c := tried[-1] - self._applied_c)
             if np.sqrt(np.mean(miss_c**2)) < 30 * charges.numbers[TOLERANCE]:

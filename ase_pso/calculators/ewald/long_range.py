@@ -30,6 +30,7 @@ class LongRange:
     Args:
         factors: The number c for each two species.
         sites: As in Evaluator.
+        excluded: The pairs of atoms to leave out. By default all within a molecule.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class LongRange:
         factors: Mapping[tuple[str, ...], float],
         topology: Topology,
         sites: Mapping[str, Ints],
+        excluded: Ints | None = None,
     ) -> None:
         if topology.cell.any(axis=1).sum() == 1:
             raise InputError("an Ewald sum takes crystals, slabs and clusters, but not wires")
@@ -59,8 +61,13 @@ class LongRange:
             for size, vector in zip(sizes, vectors.T, strict=True)
             if abs(size) > 1e-13 * abs(sizes).max()
         ]
-        owner_c = topology.owners[np.concatenate([np.zeros(0, int), *atoms_of.values()])]
-        self._i_p, self._j_p = _pairs_within_molecules(owner_c)
+        atom_c = np.concatenate([np.zeros(0, int), *atoms_of.values()])
+        if excluded is None:
+            self._i_p, self._j_p = _pairs_within_molecules(topology.owners[atom_c])
+        else:
+            charge_n = np.full(len(topology.numbers), -1)
+            charge_n[atom_c] = np.arange(len(atom_c))
+            self._i_p, self._j_p = charge_n[excluded][(charge_n[excluded] >= 0).all(axis=1)].T
 
     def warn_if_charged(self) -> bool:
         """Warn if the cell has a net charge, and return whether it has."""
@@ -82,7 +89,7 @@ class LongRange:
         if not np.isfinite(x_c3).all():  # which would index the mesh anywhere
             return math.nan
         for sign, q_c in self._sets:
-            potential_c, slope_c3, virial_33 = self._field(x_c3, cell, q_c, want_virial)
+            potential_c, slope_c3, virial_33 = self.field(x_c3, cell, q_c, want_virial)
             results = sign / 2 * q_c * potential_c, sign * q_c[:, None] * slope_c3, sign * virial_33
             energy += self._add(system, *results, want_energies)
         return energy
@@ -109,7 +116,7 @@ class LongRange:
         system.virial[:] += extra.virial
         return float(energy_c.sum())
 
-    def _field(
+    def field(
         self, x_c3: Floats, cell: Floats, q_c: Floats, want_virial: bool
     ) -> tuple[Floats, Floats, Floats]:
         """Return the potential of one set of charges at each, its gradient, and the virial."""

@@ -8,11 +8,13 @@ import numpy as np
 
 from ase_pso.arrays import Floats
 from ase_pso.calculators.angular_plan import Compiled, plan_for, workspace_for
+from ase_pso.calculators.molecular import shape_of
 from ase_pso.errors import located
 from ase_pso.fitting.jacobian.bound import Adder, BoundFormula
 from ase_pso.fitting.jacobian.dataset import Block
 from ase_pso.fitting.jacobian.fixed import Results, charge_products
 from ase_pso.fitting.jacobian.linearity import UNITY, in_variables
+from ase_pso.fitting.jacobian.molecular import TypeTable
 from ase_pso.fitting.jacobian.products import product_adder
 from ase_pso.fitting.space import Space
 from ase_pso.kernels.jacobian import columns as kernels
@@ -24,6 +26,7 @@ from ase_pso.potential.formulas.forms import compile_formula
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.terms import (
     ChargeEquilibration,
+    NonBonded,
     Term,
 )
 from ase_pso.potential.terms.collection import Terms, group_of
@@ -32,6 +35,7 @@ from ase_pso.potential.terms.expansion import AngularDensity
 from ase_pso.potential.terms.function import Function
 from ase_pso.potential.terms.multipoles import radial_factor
 from ase_pso.potential.terms.term import Sums
+from ase_pso.potential.terms.valence import Valence
 
 
 class Jacobian(Sums):
@@ -98,6 +102,28 @@ class Jacobian(Sums):
     def lattice_sum(self, term: LatticeSum) -> None:
         factors = [Function("charges", c, (), (), is_energy=True) for c in term.factors.values()]
         self.adders.append(self._multiples(factors, attrgetter("lattice")))
+
+    def valence(self, valence: Valence) -> None:
+        form, (atoms, variables, first) = self._bind(valence.function), shape_of(valence)
+        shape = np.array([atoms, variables, first, 1 + (variables or 1)])
+
+        def add(block: Block, values_bv: Floats, out: Columns) -> None:
+            assert block.molecular is not None
+            rows = np.zeros((first + shape[3] * len(form.columns), BLOCK))
+            call = form(values_bv)._replace(rows=rows)
+            block.molecular.add_valence(valence, call, shape, out)
+
+        self.adders.append(add)
+
+    def non_bonded(self, term: NonBonded) -> None:
+        table = TypeTable(term, self.space, len(self._column_of) - 1)
+
+        def add(block: Block, values_bv: Floats, out: Columns) -> None:
+            assert block.molecular is not None
+            for b, values_v in enumerate(values_bv):
+                block.molecular.add_non_bonded(*table(values_v), [total[b] for total in out[:3]])
+
+        self.adders.append(add)
 
     def penalties(self, values_bv: Floats) -> Floats:
         """Return the columns of the penalties, as the rows of a target that is zero."""

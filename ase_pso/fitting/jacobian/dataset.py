@@ -13,6 +13,7 @@ from ase_pso.arrays import Floats, Ints
 from ase_pso.fitting.frame_sets import Part
 from ase_pso.fitting.jacobian.fixed import ChargeResponse, Results
 from ase_pso.fitting.jacobian.lattice import LatticeSums
+from ase_pso.fitting.jacobian.molecular import MolecularBlock
 from ase_pso.fitting.jacobian.shards import frame_size, listed, own_frames
 from ase_pso.fitting.losses import SQUARED, Rows
 from ase_pso.kernels.forces.angular import FullNeighborList
@@ -20,6 +21,7 @@ from ase_pso.kernels.jacobian.columns import Axes, Pairs
 from ase_pso.kernels.jacobian.tabulated import Mesh, mesh_for
 from ase_pso.potential.model import Model
 from ase_pso.potential.terms.collection import Group, Terms, group_of
+from ase_pso.potential.terms.function import EVERY
 from ase_pso.references.frames import Reference
 from ase_pso.runtime.ranks import ALONE, Ranks
 from ase_pso.structure.neighbor_list import NeighborList, lengths
@@ -59,6 +61,8 @@ class Dataset:
     ) -> None:
         terms = lattice.terms if lattice else model.terms
         response = ChargeResponse(terms, model.parameters) if terms.charges else None
+        # A force field has hundreds of columns, which take more room than its few pairs.
+        width = len(model.parameters) // 20 if terms.has_valence else 0
         self.blocks: list[Block] = []
         self.count, self.shards = 0, shards
         self.targets: set[str] = set()
@@ -88,7 +92,7 @@ class Dataset:
             pending, size = [], 0
             for done, k in enumerate(indices, start=1):
                 pending.append(listed(terms, everything[k]))
-                size += frame_size(pending[-1][1])
+                size += frame_size(pending[-1][1]) + width * len(everything[k].atoms)
                 if size >= PAIRS_PER_BLOCK or done == len(indices):
                     self.blocks.append(Block(terms, pending + last, part, totals, baseline, plain))
                     self.blocks[-1].index_f = np.array(indices[done - len(pending) : done])
@@ -104,7 +108,7 @@ class Dataset:
             if (least := min(shards.gathered(closest)))[0] < np.inf:
                 self.shortest[group], self.closest_frame[group] = least
         self.spans: dict[Group, tuple[float, float]] = {}
-        for group in (group for group in terms.reach if terms.hosts.keys().isdisjoint(group)):
+        for group in (g for g in terms.reach if {EVERY, *terms.hosts}.isdisjoint(g)):
             lists = [r_p for block in self.blocks if len(r_p := block.pairs[group].r_p)]
             summary_l3 = np.reshape([(len(r_p), r_p.min(), r_p.max()) for r_p in lists], (-1, 3))
             size_l, least_l, most_l = np.concatenate(shards.gathered(summary_l3)).T
@@ -159,6 +163,7 @@ class Block:
         index_f: Of each frame in the whole data, but for a last one that others are relative to.
         charges: What multiplies each of the ``charge_products``.
         lattice: What multiplies each factor of the lattice sum.
+        molecular: The geometry that the terms of a force field need.
         fixed: What the terms without free parameters give, once a Problem has computed it.
     """
 
@@ -202,9 +207,14 @@ class Block:
         self.site_vectors = {
             g: self._site_vectors(g) for g in terms.reach if any(s in terms.hosts for s in g)
         }
+        self.molecular = None
+        if terms.has_valence:
+            pairs = self.pairs.get((EVERY, EVERY))
+            self.molecular = MolecularBlock(terms, self._topologies, pairs, "stress" in totals)
         del self._topologies, self._lists
 
         self.work = sum(len(pairs.r_p) for pairs in self.pairs.values())
+        self.work += len(self.numbers) * len(terms.sums.valence_sums)
         if terms.angular_reach:
             self.full_list = self._full_list(terms)
             self.work += int((np.bincount(self.full_list.i_a) ** 2).sum() // 4)

@@ -9,7 +9,7 @@ from ase.data import atomic_numbers
 from ase_pso import limits
 from ase_pso.errors import InputError, located, unknown
 from ase_pso.potential.terms.collection import Group, Terms, group_of
-from ase_pso.potential.terms.function import BONDED
+from ase_pso.potential.terms.function import BONDED, EVERY
 from ase_pso.references.frames import Reference
 from ase_pso.runtime.launch import launch
 from ase_pso.runtime.ranks import ALONE, Ranks
@@ -63,6 +63,7 @@ def _expected_pairs(
         symbol: np.array([np.count_nonzero(a.numbers == atomic_numbers[symbol]) for a in periodic])
         for symbol in terms.species
     }
+    count_sf[EVERY] = np.array(list(map(len, periodic)))
     pairs = 0.0
     for (first, second), reach in reaches.items():
         if not second.startswith(BONDED) and reach < np.inf:
@@ -93,7 +94,9 @@ def choose_shards(
     """Return the ranks that are to divide the frames; refuse at once what would not fit."""
     if spread not in SPREADS:
         raise unknown("way to spread", spread, SPREADS)
-    expected = refuse_crowds(terms.reach, terms, references)
+    expected = refuse_crowds(
+        (terms.periodic if terms.non_bonded else terms).reach, terms, references
+    )
     pairs, size = expected, _BYTES_A_PAIR * expected
     if size < memory_limit():  # or even a sample might take too long to list
         pairs, size = max((pairs, size), list_size(terms, references))

@@ -13,9 +13,11 @@ import numpy as np
 from ase_pso import limits
 from ase_pso.errors import FitWarning, InputError, unknown, whole
 from ase_pso.fitting.objective import Objective, require_objective
+from ase_pso.fitting.optimizers.descent import Descent
 from ase_pso.fitting.optimizers.optimizable import image
 from ase_pso.fitting.optimizers.projection import Projection
 from ase_pso.fitting.optimizers.strategy import Strategy
+from ase_pso.fitting.priors import is_near_its_solution
 from ase_pso.fitting.repulsion_check import RepulsionCheck, holes_of, pushed_together
 from ase_pso.io.files import PathLike
 from ase_pso.io.text import html_table
@@ -101,7 +103,14 @@ class Optimizer(Driver):
         kind, given = self.algorithms[algorithm], {n: self._given_sizes.get(n) for n in sizes}
         self._strategy: Strategy
         self._closest_frames = None
-        if not objective.model.terms.many_body:
+        if is_near_its_solution(objective.model):
+            if kind is not Projection:
+                raise InputError(
+                    f"a force field is fitted by descent from its priors, which is the default, "
+                    f"and not by {type(self).__name__} ({algorithm})"
+                )
+            self._strategy = Descent(objective._problem(True), self._rng, **given)
+        elif not objective.model.terms.many_body:
             self._strategy = kind(objective._problem(kind.solves_linear), self._rng, **given)
         elif kind is Projection:
             # These need SciPy's linear algebra, whose import takes longer than a small fit.
@@ -279,7 +288,10 @@ class Optimizer(Driver):
     def _warn(self) -> None:
         values = self._strategy.space.named(self._strategy.best_x)[0]
         bound = [
-            f"{n} = {values[n]:.6g}" for n, remark in self.remarks().items() if "bound" in remark
+            f"{name} = {values[name]:.6g}"
+            for name, remark in self.remarks().items()
+            # The bounds beside a prior are there to be met: they keep a force field physical.
+            if "bound" in remark and not self.objective.model.parameters[name].prior
         ]
         if not self._ranks.leads:
             return

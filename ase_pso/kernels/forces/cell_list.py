@@ -39,7 +39,8 @@ class Grid(NamedTuple):
     share: Ints  # (k, n): this grid lists the pairs of the k-th of n chunks of the sites
     label_starts: Ints  # in `by_label`
     by_label: Ints
-    anchor_s: Ints  # the site that each is wrapped with. Those that share one are no neighbours
+    anchor_s: Ints  # the site that each is wrapped with. Those that share one are no neighbours,
+    near_sk: Ints  # unless this has columns. It then lists the sites that are none
     drift_s3: Floats  # what wrapping has taken from each position
     bin_s4: Ints
     order: Ints
@@ -144,6 +145,7 @@ def list_pairs(grid: Grid, x_s3: Floats, groups: Ints, i_p: Ints, j_p: Ints, ima
     middle, copied, chunk, chunks = len(grid.images) // 2, -1, grid.share[0], grid.share[1]
     site_c, image_c, anchor_s = flat(grid.copy_2c[0]), flat(grid.copy_2c[1]), flat(grid.anchor_s)
     firsts, seconds, images = flat(i_p), flat(j_p), flat(image_p)
+    has_exclusions = grid.near_sk.shape[1] > 0
     for k, (group, first, second, end) in enumerate(grid.lists):
         if second != copied:
             _copy_out(grid, x_s3, second)
@@ -158,7 +160,12 @@ def list_pairs(grid: Grid, x_s3: Floats, groups: Ints, i_p: Ints, j_p: Ints, ima
             for copy in j_p[p:last]:
                 j, image = site_c[copy], image_c[copy] - image_i
                 firsts[p], seconds[p], images[p] = i, j, image
-                p += (image != middle) | (anchor_s[j] != anchor)
+                is_apart = (image != middle) | (anchor_s[j] != anchor)
+                if has_exclusions and not is_apart:
+                    is_apart = True
+                    for near in grid.near_sk[i]:
+                        is_apart &= near != j
+                p += is_apart
         groups[group, 1] = p
     return True
 

@@ -6,10 +6,27 @@ from typing import NamedTuple
 from ase_pso.arrays import Bools, Floats, Ints
 from ase_pso.kernels.forces.angular import Angular, Plan, list_neighbors, run_plan, spread
 from ase_pso.kernels.forces.charges import Charges, equilibrate
+from ase_pso.kernels.forces.nonbonded import (
+    VALUES,
+    NonBondedPairs,
+    add_listed_pairs,
+    add_near_pairs,
+)
+from ase_pso.kernels.forces.valence import add_valence
+from ase_pso.kernels.forces.vectors import Vector, add_outer, add_vector, between
 from ase_pso.kernels.moments.forces import add_expansions
 from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, SLOPE, VALUE, call_formula
 from ase_pso.kernels.runtime.jit import helper, kernel, variable
 from ase_pso.kernels.runtime.simd import LANES, SimdVector, filled, leading, load, store, summed
+
+
+class Molecular(NamedTuple):
+    """The valence sums and the non-bonded term of a force field, for one structure."""
+
+    formulas: Ints  # as ``add_valence`` takes them
+    chain_t4: Ints
+    work: Floats
+    pairs: NonBondedPairs
 
 
 class System(NamedTuple):
@@ -52,6 +69,7 @@ class System(NamedTuple):
     out: Floats  # (VALUE + 1, BLOCK)
     angular: Angular | None  # with None, Numba compiles none of that code
     charges: Charges | None
+    molecular: Molecular | None
 
 
 @kernel
@@ -87,6 +105,7 @@ def add_interactions(system: System, want_virial: bool, want_energies: bool) -> 
             count = min(BLOCK, system.groups[group, 1] - start)
             energy += _pair_block(system, group, start, count, want_virial, want_energies)
     energy += add_angular(system, system.angular, want_virial, want_energies)
+    energy += _add_molecular(system, system.molecular, want_virial, want_energies)
     if len(system.run_p):
         for n in range(len(system.x_n3)):
             add_vector(
@@ -96,6 +115,43 @@ def add_interactions(system: System, want_virial: bool, want_energies: bool) -> 
                 system.columns[4, n],
                 system.columns[5, n],
             )
+    return energy
+
+
+@helper
+def _add_molecular(
+    system: System, molecular: Molecular | None, want_virial: bool, want_energies: bool
+) -> float:
+    """Add what acts along the bonds of a force field."""
+    if molecular is None:
+        return 0.0
+    x_n3, gradient_n3, virial = system.x_n3, system.gradient_n3, system.virial[: 6 * want_virial]
+    energy_n = system.energy_n[: len(x_n3) * want_energies]
+    formulas, chain_t4, work, pairs = molecular
+    energy = add_valence(
+        formulas, chain_t4, system.constants, work, x_n3, gradient_n3, virial, energy_n
+    )
+    return energy + add_near_pairs(pairs, x_n3, gradient_n3, virial, energy_n)
+
+
+@helper
+def _add_non_bonded(
+    system: System,
+    molecular: Molecular | None,
+    group: int,
+    start: int,
+    count: int,
+    want_energies: bool,
+) -> float:
+    if molecular is None:
+        return 0.0
+    if group != molecular.pairs.group:
+        return 0.0
+    i_p, j_p, value = system.i_p[start:], system.j_p[start:], molecular.pairs.work[VALUES]
+    energy = add_listed_pairs(molecular.pairs, i_p, j_p, system.work[3], count, system.work[4])
+    for t in range(count if want_energies else 0):
+        system.energy_n[i_p[t]] += 0.5 * value[t]
+        system.energy_n[j_p[t]] += 0.5 * value[t]
     return energy
 
 
@@ -151,7 +207,7 @@ def _add_charges(system: System, charges: Charges | None, want_energies: bool) -
         for start in range(row[2], row[3], BLOCK):
             count = min(BLOCK, row[3] - start)
             for t in range(count):
-                d = _between(x_n3, charges.inside_i[start + t], charges.inside_j[start + t])
+                d = between(x_n3, charges.inside_i[start + t], charges.inside_j[start + t])
                 r[t] = math.sqrt(d[0] * d[0] + d[1] * d[1] + d[2] * d[2])
             call_formula(row[0], r, count, system.constants[row[1] :], out)
             for t in range(count):
@@ -163,7 +219,7 @@ def _add_charges(system: System, charges: Charges | None, want_energies: bool) -
     # The energy is stationary in the charges, so their change adds nothing to the gradient.
     for p in range(len(charges.inside_i)):
         i, j = charges.inside_i[p], charges.inside_j[p]
-        d, pull = _between(x_n3, i, j), charges.q_n[i] * charges.q_n[j] * intramolecular_2p[1, p]
+        d, pull = between(x_n3, i, j), charges.q_n[i] * charges.q_n[j] * intramolecular_2p[1, p]
         add_vector(system.gradient_n3, j, pull * d[0], pull * d[1], pull * d[2])
         add_vector(system.gradient_n3, i, -pull * d[0], -pull * d[1], -pull * d[2])
         add_outer(system.virial, d, (pull * d[0], pull * d[1], pull * d[2]))
@@ -183,11 +239,6 @@ def _add_charge_slopes(
         i_p, j_p = system.i_p[start:], system.j_p[start:]
         for t in range(count):
             slope[t] += q_n[i_p[t]] * q_n[j_p[t]] * coupling_slope[t]
-
-
-@helper
-def _between(x_n3: Floats, i: int, j: int) -> tuple[float, float, float]:
-    return x_n3[j, 0] - x_n3[i, 0], x_n3[j, 1] - x_n3[i, 1], x_n3[j, 2] - x_n3[i, 2]
 
 
 @helper
@@ -318,6 +369,7 @@ def _pair_block(
             for t in range(count):
                 slope[t] += psi_slope[t] * (embedding_slope_n[i_p[t]] + embedding_slope_n[j_p[t]])
     _add_charge_slopes(system, system.charges, group, start, count)
+    energy += _add_non_bonded(system, system.molecular, group, start, count, want_energies)
     gx, gy, gz = work[5], work[6], work[7]
     for t in range(count):
         slope[t] /= r[t]
@@ -387,13 +439,6 @@ def scatter(
 
 
 @helper
-def add_vector(total_n3: Floats, atom: int, x: float, y: float, z: float) -> None:
-    total_n3[atom, 0] += x
-    total_n3[atom, 1] += y
-    total_n3[atom, 2] += z
-
-
-@helper
 def add_virial(
     total: Floats, dx: Floats, dy: Floats, dz: Floats, gx: Floats, gy: Floats, gz: Floats, n: int
 ) -> None:
@@ -404,20 +449,6 @@ def add_virial(
         yz, xz, xy = yz + dy[t] * gz[t], xz + dx[t] * gz[t], xy + dx[t] * gy[t]
     for k, component in enumerate((xx, yy, zz, yz, xz, xy)):
         total[k] += component
-
-
-Vector = tuple[float, float, float]
-
-
-@helper
-def add_outer(total: Floats, d: Vector, g: Vector) -> None:
-    """Add the symmetric part of d ⊗ g, in Voigt order."""
-    total[0] += d[0] * g[0]
-    total[1] += d[1] * g[1]
-    total[2] += d[2] * g[2]
-    total[3] += 0.5 * (d[1] * g[2] + d[2] * g[1])
-    total[4] += 0.5 * (d[0] * g[2] + d[2] * g[0])
-    total[5] += 0.5 * (d[0] * g[1] + d[1] * g[0])
 
 
 @helper

@@ -5,11 +5,11 @@ import math
 from ase_pso.arrays import Floats
 from ase_pso.kernels.forces.evaluation import (
     System,
-    add_vector,
     measure,
     place_sites,
     sum_densities,
 )
+from ase_pso.kernels.forces.vectors import add_vector
 from ase_pso.kernels.minimiser import inner
 from ase_pso.kernels.runtime.calling import BLOCK, CURVATURE, NO_DENSITY, SLOPE, call_formula
 from ase_pso.kernels.runtime.jit import helper, kernel

@@ -11,15 +11,13 @@ from typing import NamedTuple
 from ase_pso.arrays import Floats, Ints
 from ase_pso.kernels.forces.angular import FullNeighborList, Plan, Workspace, run_plan, spread
 from ase_pso.kernels.forces.evaluation import (
-    Vector,
-    add_outer,
     add_runs,
-    add_vector,
     add_virial,
     multiply,
     scatter,
     turn_axis,
 )
+from ase_pso.kernels.forces.vectors import Vector, add_outer, add_vector
 from ase_pso.kernels.runtime.calling import (
     BLOCK,
     CURVATURE,

@@ -123,6 +123,35 @@ class Formula:
                 node.id = TABLES[number]
         return Formula(tree)
 
+    def with_named_numbers(self) -> tuple[Formula, dict[str, float]]:
+        """Return the formula with a name in place of each decimal number, and their values.
+
+        Formulas that differ only in such numbers then share their compiled code. Whole numbers
+        and exponents stay, because the code is faster for knowing them.
+        """
+        numbers: dict[str, float] = {}
+
+        def named(value: float) -> ast.expr:
+            numbers[name := f"_number_{len(numbers)}"] = value
+            return ast.Name(name)
+
+        def visit(node: ast.expr) -> ast.expr:
+            match node:
+                case ast.Constant(float() as value):
+                    return named(value)
+                case ast.UnaryOp(ast.USub(), ast.Constant(float() as value)):
+                    return named(-value)
+                case ast.BinOp(left, op, right):
+                    is_power = isinstance(op, ast.Pow)
+                    return ast.BinOp(visit(left), op, right if is_power else visit(right))
+                case ast.UnaryOp(op, operand):
+                    return ast.UnaryOp(op, visit(operand))
+                case ast.Call(function, arguments):
+                    return ast.Call(function, [visit(argument) for argument in arguments], [])
+            return node
+
+        return Formula(visit(self.tree)), numbers
+
     def rename(self, names: Mapping[str, str]) -> Formula:
         return self.substitute({old: Formula(ast.Name(new)) for old, new in names.items()})
 
@@ -150,7 +179,7 @@ def _parse(source: object) -> ast.expr:
     return _parse_text(" ".join(str(source).split()))
 
 
-@lru_cache(maxsize=1024)  # a tree is never changed, so formulas may share one
+@lru_cache(maxsize=8192)  # a tree is never changed, so formulas may share one
 def _parse_text(text: str) -> ast.expr:
     shown = repr(text if len(text) <= 70 else text[:67] + "...")
     try:

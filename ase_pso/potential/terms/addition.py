@@ -47,6 +47,13 @@ def added(
             shape=molecule.shape or twin.shape,
         )
     total = Terms(terms)
+    if first[0].has_valence != second[0].has_valence:
+        plain = second[0] if first[0].has_valence else first[0]
+        if plain.sums.of_pairs or plain.sums.embeddings or plain.sums.angular:
+            raise InputError(
+                "one part has bonds and the other has none, whose terms between bonded atoms the "
+                "sum would drop; put all terms into one Model"
+            )
     for summand in (first[0], second[0]):
         for molecule in total.molecules:
             centre, ligand = molecule.ends

@@ -9,15 +9,14 @@ from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.terms.cutoff import Cutoff, as_cutoff, renamed_cutoff
 from ase_pso.potential.terms.function import Function
 from ase_pso.potential.terms.term import Sums, Term, element_tuple, rewritten
+from ase_pso.potential.terms.valence import ANGLE, THETA
 
-TRIPLET = ("r1", "r2", "cos_theta")
-# Just short of ±1, so that a straight angle has finite derivatives.
-_THETA = Formula("acos(0.99999999999999*cos_theta)")
+TRIPLET = ANGLE
 
 
 def triplet_formula(text: str, symmetric: bool) -> Formula:
     """Return a formula in TRIPLET. The order of two like neighbours must not count."""
-    formula = Formula(text).substitute({"theta": _THETA})
+    formula = Formula(text).substitute({"theta": THETA})
     if not symmetric:
         return formula
     swapped = formula.rename({"r1": "r2", "r2": "r1"})

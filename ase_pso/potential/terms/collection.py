@@ -9,12 +9,13 @@ from typing import Any
 from ase_pso.errors import InputError, unknown
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.parameters import Parameters
-from ase_pso.potential.terms import ChargeEquilibration, Ewald, ManyBody, Molecule
+from ase_pso.potential.terms import ChargeEquilibration, Ewald, ManyBody, Molecule, NonBonded
 from ase_pso.potential.terms.charges import PeriodicEquilibration
 from ase_pso.potential.terms.cutoff import Cutoff
 from ase_pso.potential.terms.ewald import LIQUID_ACCURACY, RADIUS, LatticeSum, coulomb_factor
-from ase_pso.potential.terms.function import BONDED, Function
+from ase_pso.potential.terms.function import BONDED, EVERY, Function
 from ase_pso.potential.terms.many_body import BASIS_TITLE, FORM
+from ase_pso.potential.terms.nonbonded import PeriodicNonBonded
 from ase_pso.potential.terms.term import KINDS, SumList, Term, check_elements
 
 Group = tuple[str, str]
@@ -42,6 +43,16 @@ def term_from_dict(content: dict[str, Any]) -> Term:
     return KINDS[kind](**arguments)
 
 
+def _require_types(functions: Iterable[Function], types: Mapping[str, str]) -> None:
+    """Refuse a function that names an element, where all atoms have the types of templates."""
+    for function in (f for f in functions if f.neighbors or not f.is_energy):
+        for name in (label for label in function.labels if label not in types):
+            if name in types.values():
+                own = ", ".join(label for label, element in types.items() if element == name)
+                raise InputError(f"{function.title}: the atoms of {name} have the types {own}")
+            raise unknown("atom type", name, types)
+
+
 class Terms:
     """The terms of a potential, and what follows from them together, such as species and cutoffs.
 
@@ -55,6 +66,9 @@ class Terms:
         charges: The charge equilibration, if there is one.
         ewald: The fixed charges, if there are any.
         many_body: The term of the many-body model, if there is one.
+        non_bonded: The non-bonded term of a force field, if there is one.
+        has_valence: Whether its molecules may have any bonds, as those of a force field do. It then
+            has no Molecule.
     """
 
     def __init__(self, terms: Iterable[Term]) -> None:
@@ -62,7 +76,13 @@ class Terms:
         for term in self._terms:
             if not isinstance(term, Term):
                 raise InputError(f"{term!r:.40} is not a term")
+        has_centres = any(isinstance(term, Molecule) for term in self._terms)
+        self._terms = tuple(term.among(has_centres) for term in self._terms)
         self.sums = SumList(self)
+        self.templates = self.sums.templates
+        self.has_valence = bool(
+            self.templates or self.sums.valence_sums or self.sums.non_bonded_terms
+        )
         self.functions, self.molecules = self.sums.functions, self.sums.molecules
         self.hosts = {site: molecule for molecule in self.molecules for site in molecule.sites}
         self.types = self._types()
@@ -83,7 +103,9 @@ class Terms:
         for group, radius in (entry for term in self for entry in term.groups().items()):
             self.reach[group] = max(radius, self.reach.get(group, 0.0))
         self.charges, self.many_body = self._charges(), self._many_body()
-        self.ewald = self._ewald()
+        self.ewald, self.non_bonded = self._ewald(), self._non_bonded()
+        if self.has_valence and not self.reach:  # the evaluators need one list, however short
+            self.reach[EVERY, EVERY] = 1.0
         if not self.reach:
             raise InputError("a potential needs at least one term between atoms")
 
@@ -91,6 +113,8 @@ class Terms:
         declared = [(term.name, term.element) for term in self.sums.atom_types]
         for molecule in self.molecules:
             declared += zip(molecule.ends, molecule.elements, strict=False)
+        for template in self.templates:
+            declared += zip(template.types, template.elements, strict=True)
         types: dict[str, str] = {}
         for name, element in declared:
             if types.setdefault(name, element) != element or name in self.hosts:
@@ -98,6 +122,11 @@ class Terms:
         labels = {label for f in self.functions for label in f.labels}
         labels |= {symbol for term in self.sums.many_body_terms for symbol in term.species}
         elements = sorted({s.lstrip(BONDED) for s in labels} - self.hosts.keys() - types.keys())
+        if self.templates:
+            _require_types([f for f in self.functions if not f.is_valence], types)
+            for name in set(elements) - set(types.values()):
+                raise unknown("atom type", name, types)
+            elements = []
         check_elements(elements)
         return dict(sorted((types | {symbol: symbol for symbol in elements}).items()))
 
@@ -167,6 +196,43 @@ class Terms:
             return term
         return None
 
+    def _non_bonded(self) -> NonBonded | None:
+        if not self.has_valence:
+            return None
+        if self.molecules or self.many_body or (self.templates and self.sums.atom_types):
+            what = "many-body" if self.many_body else "an AtomType"
+            raise InputError(
+                "the molecules of a force field, with their torsions and unlike angles, cannot be "
+                f"combined with {'a Molecule' if self.molecules else what}"
+            )
+        names = [template.name for template in self.templates]
+        if len(self.sums.non_bonded_terms) > 1 or len(set(names)) < len(names):
+            raise InputError(
+                "two force fields cannot be added, for the molecules of one would not feel those "
+                "of the other; fit one to the frames of both"
+            )
+        for term in self.sums.non_bonded_terms:
+            if self._coulomb_terms:
+                raise InputError("all charges of a force field must be in its non-bonded term")
+            for name in sorted(self.types.keys() - term.types.keys()):
+                raise InputError(f"the non-bonded term lacks the atom type {name}")
+            return term
+        return None
+
+    @cached_property
+    def fixed_charges(self) -> Mapping[str, str | float]:
+        """The charge of each label that ewald or a non-bonded term gives one, as a formula."""
+        if self.non_bonded is not None:
+            return {name: row[0] for name, row in self.non_bonded.types.items()}
+        return self.ewald.charges if self.ewald else {}
+
+    @cached_property
+    def longest_molecule(self) -> float:
+        """How far an atom can be from the first of its molecule; without templates, any way."""
+        if not self.has_valence:
+            return max((molecule.longest_bond for molecule in self.molecules), default=0.0)
+        return max((template.extent for template in self.templates), default=float("inf"))
+
     @cached_property
     def _coulomb_terms(self) -> list[Term]:
         """Those that are Coulomb's law and no more: ewald, and pairs c/r without a cutoff."""
@@ -186,6 +252,12 @@ class Terms:
         if moving is not None and moving.accuracy is not None and moving.lattice is None:
             summed = PeriodicEquilibration(**vars(moving))
             return Terms(summed if term is moving else term for term in self)
+        if (plain := self.non_bonded) is not None and plain.lattice is None:
+            end, in_cell = Cutoff(plain.cutoff), PeriodicNonBonded(**vars(plain))
+            return Terms(
+                in_cell if term is plain else term.with_cutoff(lambda _, cutoff: cutoff or end)
+                for term in self
+            )
         if not self._coulomb_terms or moving is not None:
             return self
         factors: dict[tuple[str, ...], Formula] = {}
@@ -256,11 +328,13 @@ class Terms:
 
     def formulas(self) -> list[tuple[str, str]]:
         """Return the title and the text of each formula, for a reader."""
-        texts = [(f.title, str(f.formula)) for f in self.functions if f.title != BASIS_TITLE]
+        texts = [(f.title, f.text) for f in self.functions if f.title != BASIS_TITLE]
         return texts if self.many_body is None else [("many-body", FORM), *texts]
 
     def element(self, label: str) -> str:
         """Return the element of an atom type, or of the centre that a virtual site hangs on."""
+        if label == EVERY:
+            return label
         return self.hosts[label].centre if label in self.hosts else self.types[label.lstrip(BONDED)]
 
     def acts_between(self, first: Collection[str], second: Collection[str]) -> bool:

@@ -27,8 +27,8 @@ _REAL_SPACE = Formula("c*(1/r - table(r))")
 class Ewald(Term):
     """Fixed point charges: an Ewald sum in a crystal or a slab, and plain Coulomb in a cluster.
 
-    The charges within one Molecule do not act on each other. A cell with a net charge gets a
-    uniform background, and a warning.
+    The charges within one Molecule do not act on each other, and nor do those up to three bonds
+    apart in any other molecule. A cell with a net charge gets a uniform background, and a warning.
 
     Args:
         charges: In e, by element, atom type or virtual site, as numbers or formulas of parameters.
@@ -96,6 +96,7 @@ def coulomb_factor(function: Function) -> Formula | None:
     """Return c if a function is a pair energy that is written as c/r and has no cutoff."""
     tree = function.formula.tree
     is_pair = function.is_energy and function.variables == ("r",) and function.cutoff is None
+    is_pair = is_pair and not function.is_valence
     if not (is_pair and isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Div)):
         return None
     factor, is_bond = Formula(tree.left), function.labels[1].startswith(BONDED)

@@ -11,6 +11,8 @@ from ase_pso.potential.terms.cutoff import Cutoff, cut
 # In front of an atom type, this stands for the atoms of that type that are bonded to the centre.
 # It sorts after every letter.
 BONDED = "~"
+# This label stands for every atom, whatever its type.
+EVERY = "*"
 
 
 class Function(NamedTuple):
@@ -23,6 +25,7 @@ class Function(NamedTuple):
         is_angular: Whether it belongs to a sum over triplets, which needs a full neighbour list.
         constants: Numbers that the formula has as names, so that it is compiled only once.
         fades_both: Whether the cutoff acts on both distances of a triplet that is no energy.
+        is_valence: Whether it acts along bonds, and so needs no neighbour list.
     """
 
     title: str
@@ -35,6 +38,16 @@ class Function(NamedTuple):
     is_angular: bool = False
     constants: Mapping[str, float] = {}
     fades_both: bool = False
+    is_valence: bool = False
+
+    @property
+    def text(self) -> str:
+        """The formula for a reader. That of a valence sum gets back the numbers that it had."""
+        if not self.is_valence:
+            return str(self.formula)
+        numbers = {name: Formula(value) for name, value in self.constants.items()}
+        text = str(self.formula.substitute(numbers))
+        return text.replace("acos(0.99999999999999 * cos_theta)", "theta")
 
     @property
     def data(self) -> list[float]:
@@ -44,7 +57,7 @@ class Function(NamedTuple):
     @property
     def neighbors(self) -> list[tuple[str, str]]:
         """The centre with each of its neighbours: the pairs of labels whose distances it needs."""
-        return [(self.labels[0], other) for other in self.labels[1:]]
+        return [(self.labels[0], other) for other in self.labels[1:] if not self.is_valence]
 
     @property
     def sees_an_angle(self) -> bool:

@@ -15,7 +15,8 @@ class Pair(Term):
     """A pair term: E = Σ φ(r), once for each pair of the two species.
 
     Args:
-        species: Two elements, atom types or virtual sites. Pairs within a Molecule do not count.
+        species: Two elements, atom types or virtual sites. Pairs within a Molecule do not count,
+            and nor do those up to three bonds apart in any other molecule.
         formula: φ, in ``r`` and parameters.
         cutoff: A radius or a Cutoff. With None all pairs count, which rules out periodic cells.
         table: What the formula calls as ``table(r)``: ``{"step": ..., "values": [...]}``.

@@ -15,12 +15,15 @@ from ase_pso.potential.formulas.tables import Table
 from ase_pso.potential.terms.cutoff import Cutoff, as_cutoff
 from ase_pso.potential.terms.expansion import AngularDensity, Expansion
 from ase_pso.potential.terms.function import BONDED, Function
+from ase_pso.potential.terms.valence import Valence
 
 if TYPE_CHECKING:
     from ase_pso.potential.terms.charges import ChargeEquilibration
     from ase_pso.potential.terms.ewald import Ewald, LatticeSum
     from ase_pso.potential.terms.many_body import ManyBody
     from ase_pso.potential.terms.molecule import AtomType, Molecule
+    from ase_pso.potential.terms.nonbonded import NonBonded
+    from ase_pso.potential.terms.template import Template
 
 # Each kind of term by the name that it has in files. Defining a subclass of Term enters it.
 KINDS: dict[str, type[Term]] = {}
@@ -94,6 +97,17 @@ class Sums:
         """Add Σ c/r over the pairs and all their periodic images."""
         self.refuse()
 
+    def valence(self, valence: Valence) -> None:
+        """Add Σ f over the bonds, angles, torsions or impropers that have some labels."""
+        self.refuse()
+
+    def non_bonded(self, term: NonBonded) -> None:
+        """Add Lennard-Jones and Coulomb between all atoms, with exclusions and 1–4 scaling."""
+        self.refuse()
+
+    def template(self, term: Template) -> None:
+        """Take note of a molecule template."""
+
     def molecule(self, term: Molecule) -> None:
         """Take note of a kind of molecule, which has no energy."""
 
@@ -118,6 +132,9 @@ class SumList(Sums):
         self.equilibrations: list[ChargeEquilibration] = []
         self.ewald_terms: list[Ewald] = []
         self.lattice_sums: list[LatticeSum] = []
+        self.valence_sums: list[Valence] = []
+        self.non_bonded_terms: list[NonBonded] = []
+        self.templates: list[Template] = []
         self.molecules: list[Molecule] = []
         self.atom_types: list[AtomType] = []
         self.functions: list[Function] = []
@@ -171,6 +188,17 @@ class SumList(Sums):
         self.lattice_sums.append(term)
         self.functions += term.pair_functions()
 
+    def valence(self, valence: Valence) -> None:
+        self.valence_sums.append(valence)
+        self.functions.append(valence.function)
+
+    def non_bonded(self, term: NonBonded) -> None:
+        self.non_bonded_terms.append(term)
+        self.functions += term.functions()
+
+    def template(self, term: Template) -> None:
+        self.templates.append(term)
+
     def molecule(self, term: Molecule) -> None:
         self.molecules.append(term)
         self.functions += term.functions()
@@ -206,6 +234,10 @@ class Term(ABC):
             return self
         cutoff = change(self, as_cutoff(vars(self)["cutoff"]))
         return replace(self, cutoff=cutoff)  # type: ignore[type-var]
+
+    def among(self, has_centres: bool) -> Term:
+        """Return the term as it acts in a potential that has a Molecule, or in one without."""
+        return self
 
     def groups(self) -> dict[tuple[str, str], float]:
         """Return the pairs of elements that it needs beside those of its functions, and how far."""
