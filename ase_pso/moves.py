@@ -1,6 +1,7 @@
 """The moves of FreeEnergyBasinHopping, and the base class for your own."""
 
 from ase_pso.hopping.moves import (
+    BondRotation,
     Displacement,
     Move,
     Rotation,
@@ -12,6 +13,7 @@ from ase_pso.hopping.moves import (
 )
 
 __all__ = [
+    "BondRotation",
     "Displacement",
     "Move",
     "Rotation",

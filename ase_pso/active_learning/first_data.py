@@ -9,10 +9,10 @@ from ase.data import vdw_radii
 
 from ase_pso import limits
 from ase_pso.errors import InputError, whole
-from ase_pso.hopping.building import parts_of
 from ase_pso.hopping.preparation import MOLECULE_KEY, prepare
 from ase_pso.hopping.starts import heaped_up
 from ase_pso.models import morse
+from ase_pso.models.monomers import parts_of
 from ase_pso.models.naming import bond_length, suffix
 from ase_pso.structure.neighbor_list import lengths, pairs_within, periodic_cell
 from ase_pso.structure.perception import molecule_labels

@@ -306,6 +306,11 @@ def minima_rows(minima: list[LearntMinimum], most: int = 10) -> list[tuple[str, 
 def _prepared(start: str | Atoms, model: Model) -> Atoms:
     """Return the start, with the molecules that the model knows, in the shape that it needs."""
     refuse_atom_types(model.terms, "active learning")
+    if model.terms.has_valence:
+        raise InputError(
+            "active learning cannot take force-field, or other terms along any bonds; fit it to "
+            "frames of a short ab initio run"
+        )
     atoms = start_of(start)
     if model.terms.molecules and "molecule" not in atoms.arrays:
         _require_molecules(atoms, model)

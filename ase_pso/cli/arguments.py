@@ -80,6 +80,12 @@ def _fit(fit: ArgumentParser) -> None:
     group = fit.add_argument_group("model", "The options for parameters can be repeated.")
     add = group.add_argument
     add("--start", metavar="POTENTIAL", help="begin at the values of this file or published name")
+    add(
+        "--topology",
+        action="append",
+        metavar="MOLECULE",
+        help="for force-field: a SMILES, PDB or SDF of a molecule (default: from the distances)",
+    )
     add_model_options(add)
 
     add = fit.add_argument_group("search").add_argument

@@ -25,17 +25,28 @@ from ase_pso.references.comparison import Comparison, relative_force_errors
 from ase_pso.references.consistency import complaints
 from ase_pso.references.frames import data_hash
 from ase_pso.report.tables import (
+    aligned,
     basis_notes,
+    contact_notes,
     cutoff_text,
     error_table,
     measured_table,
     parameter_table,
     relative_table,
+    title_of,
     type_table,
 )
 from ase_pso.runtime.ranks import ranks_of
 
-_REPORTS = ("parity.png", "functions.png", "angular.png", "worst.xyz", "report.html")
+_MOST_PRINTED = 20
+_REPORTS = (
+    "parity.png",
+    "functions.png",
+    "angular.png",
+    "molecules.png",
+    "worst.xyz",
+    "report.html",
+)
 
 
 def run(options: Namespace) -> None:
@@ -96,7 +107,7 @@ def fit_and_report(
     optimizer = checkpoints.opened(make) if checkpoints else make()
     folder, sharing = output_folder(out), f"; {ranks.size} ranks share the {objective.spread}"
     print(
-        f"Fitting {model.name} for {', '.join(model.species)} ({cutoff_text(model.terms)}) to the "
+        f"Fitting {title_of(model)} ({cutoff_text(model.terms)}) to the "
         f"{' and '.join(objective.targets)} of {len(objective._references)} frames, "
         f"seed {setup.seed}{sharing if ranks.size > 1 else ''}"
     )
@@ -160,7 +171,7 @@ def _report(
     errors = {name: comparison.errors() for name, comparison in sets.items()}
     molecular = not any(reference.atoms.pbc.any() for reference in objective._references)
     tables = [
-        parameter_table(potential, remarks, unit),
+        _parameters(potential, remarks, unit),
         error_table(errors, molecular, unit),
     ]
     if any(frame_set.loss.is_by_element("forces") for frame_set in objective._parts):
@@ -178,7 +189,7 @@ def _report(
     print("".join(f"\n{table}\n" for table in tables))
     from ase_pso.report.fit_page import FitReport, uncertainty_notes  # not before the fit
 
-    for note in (*basis_notes(potential), *uncertainty_notes(potential)):
+    for note in (*basis_notes(potential), *uncertainty_notes(potential), *contact_notes(potential)):
         print(note)
     print(f"Loss {optimizer.loss:.6g} ({ending})")
 
@@ -195,6 +206,7 @@ def _report(
             report.parity,
             report.functions,
             report.maps,
+            report.molecules,
             report.worst_frames,
             report.html(unit),
         )
@@ -204,6 +216,16 @@ def _report(
         write_files(reports)
         written += reports
     print(f"Wrote {', '.join(map(str, written))}")
+
+
+def _parameters(potential: Potential, remarks: dict[str, str], unit: str | None) -> str:
+    """Return all parameters; of the hundreds that a force field has, only those of its types."""
+    if potential.terms.non_bonded is None or len(potential.values) <= _MOST_PRINTED:
+        return parameter_table(potential, remarks, unit)
+    from ase_pso.report.force_fields import atom_type_rows
+
+    table = aligned(atom_type_rows(potential, unit), right=[2, 3, 4])
+    return f"{table}\nAll {len(potential.values)} parameters are in potential.json and the report."
 
 
 def _store(setup: Setup, potential: Potential, folder: Path) -> list[Path]:

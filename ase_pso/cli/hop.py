@@ -4,10 +4,13 @@ import hashlib
 import time
 import warnings
 from argparse import Namespace
+from contextlib import suppress
 from functools import reduce
 from operator import add
 from pathlib import Path
 from typing import Any
+
+from ase import Atoms
 
 from ase_pso import limits
 from ase_pso.calculators.calculator import PotentialCalculator
@@ -16,7 +19,7 @@ from ase_pso.cli.common import batch_options, names_a_file, needs_tip4p, set_asi
 from ase_pso.cli.console import OutOfTimeError, advance, notify, on_terminal, progress_bar
 from ase_pso.cli.folders import output_folder
 from ase_pso.errors import InputError, SearchWarning, located, whole
-from ase_pso.hopping.building import parts_of, random_cluster
+from ase_pso.hopping.building import random_cluster
 from ase_pso.hopping.minima_files import minima_text
 from ase_pso.hopping.search import FreeEnergyBasinHopping
 from ase_pso.hopping.summary import (
@@ -31,6 +34,7 @@ from ase_pso.io.readers.reading import read_structures
 from ase_pso.io.text import counted
 from ase_pso.models import tip4p
 from ase_pso.models.loading import load_potential
+from ase_pso.models.monomers import molecules_of, parts_of
 from ase_pso.report.tables import aligned
 from ase_pso.runtime.driver import OtherRunError
 from ase_pso.runtime.ranks import new_seed
@@ -67,7 +71,8 @@ def run(options: Namespace) -> None:
         start = hashlib.sha256(atoms.positions.tobytes()).hexdigest()
     else:
         with located(f"{name} (there is no such file)"):
-            symbols = [symbol for fragment in parts_of(name) for symbol in fragment.symbols]
+            monomers = parts_of(name, own=_own_molecules(options.potential or []))
+        symbols = [symbol for monomer in monomers for symbol in monomer.symbols]
         calculator = _calculator(options, symbols)
         with located(name):
             atoms, start = random_cluster(name, calculator, seed), name
@@ -99,6 +104,15 @@ def run(options: Namespace) -> None:
                 f"{restart} holds {counted(search.nsteps, 'step')}. {hint}; --fresh starts anew."
             )
     search_and_report(search, steps, folder, Path(name).name, restart, unit)
+
+
+def _own_molecules(names: list[str]) -> dict[str, Atoms]:
+    """Return the molecules of any force field among the potentials, which a formula may name."""
+    molecules: dict[str, Atoms] = {}
+    for name in names:
+        with suppress(InputError):  # which is raised again when the potential is loaded for use
+            molecules |= molecules_of(load_potential(name).terms)
+    return molecules
 
 
 def _calculator(options: Namespace, symbols: list[str]) -> Any:

@@ -12,7 +12,7 @@ from ase_pso.io.text import number
 
 # Options that go into the job as they are.
 _PLAIN: dict[str, Key] = {
-    **{name: (name,) for name in ("model", "start", "mixing", "zbl")},
+    **{name: (name,) for name in ("model", "start", "topology", "mixing", "zbl")},
     **{name: ("objective", name) for name in ("targets", "loss")},
     "ensemble": ("uncertainty", "ensemble"),
     "repulsive": ("optimizer", "repulsive"),

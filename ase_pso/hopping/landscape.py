@@ -1,6 +1,7 @@
 """The energy landscape of a cluster, from a compiled potential or from any ASE calculator."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from ase_pso.structure.rigid_bodies import Bodies
 from ase_pso.structure.topology import Topology
 
 _RUNAWAY_FORCE = 200.0  # eV/Å
+_DELTA = 2e-5  # Å, at which central differences of exact gradients are good to nine digits
 
 
 class Quenched(NamedTuple):
@@ -75,6 +77,19 @@ class Landscape(ABC):
     def forget(self) -> None:  # noqa: B027
         """Make the next results independent of the earlier ones, which another walker asked for."""
 
+    def _by_differences(
+        self, x_n3: Floats, delta: float, gradient_at: Callable[[Floats], Floats]
+    ) -> Floats:
+        """Return the Hessian by central differences of the gradient."""
+        frame, size = self.bodies.frame, self.bodies.size
+        gradients, moved = np.empty((2, size, size)), np.empty_like(x_n3)
+        for side, steps in enumerate((delta * np.eye(size), -delta * np.eye(size))):
+            for step, gradient in zip(steps, gradients[side], strict=True):
+                lbfgs.displace(frame, x_n3, step, moved)
+                lbfgs.reduce_gradient(frame, moved, gradient_at(moved), gradient)
+        difference = gradients[0] - gradients[1]
+        return np.asarray((difference + difference.T) / (4 * delta))
+
     @abstractmethod
     def _minimise(self) -> int:
         """Drive the minimiser to its end, and return its status."""
@@ -116,7 +131,8 @@ class CompiledLandscape(Landscape):
             float(skin),
             system.x_n3.copy(),
         )
-        second = Evaluator(ForceField(terms, calculator.values, order=2), atoms, skin=np.inf).system
+        order = 1 if terms.has_valence else 2
+        second = Evaluator(ForceField(terms, calculator.values, order), atoms, skin=np.inf).system
         forms = ("pair_formulas", "density_formulas", "embeddings", "angular")
         self._second_order = system._replace(**{name: getattr(second, name) for name in forms})
         self._quench: Any = None
@@ -165,9 +181,17 @@ class CompiledLandscape(Landscape):
         self.gradients += 1
         return float(evaluate(self._system, False, False) + self._offset)
 
+    def _gradient(self, x_n3: Floats) -> Floats:
+        self._system.x_n3[:] = x_n3
+        self.gradients += 1
+        evaluate(self._system, False, False)
+        return self._system.gradient_n3
+
     def hessian(self, x_n3: Floats, length: float) -> Floats:
         self._place(x_n3)
         self.hessians += 1
+        if self._system.molecular is not None:  # its kernels have no second derivatives
+            return self._by_differences(x_n3, _DELTA, self._gradient)
         system = self._second_order
         size = system.x_n3.size
         if system.charges is not None:
@@ -263,15 +287,8 @@ class CalculatorLandscape(Landscape):
     def hessian(self, x_n3: Floats, length: float) -> Floats:
         """Take central differences of the gradient. Noisier forces get a longer step."""
         self.hessians += 1
-        frame, size = self.bodies.frame, self.bodies.size
         delta = length * min(0.1 * np.sqrt(self._tolerance), 0.005)
-        gradients, moved = np.empty((2, size, size)), np.empty_like(x_n3)
-        for side, steps in enumerate((delta * np.eye(size), -delta * np.eye(size))):
-            for step, gradient in zip(steps, gradients[side], strict=True):
-                lbfgs.displace(frame, x_n3, step, moved)
-                lbfgs.reduce_gradient(frame, moved, self._evaluate(moved)[1], gradient)
-        difference = gradients[0] - gradients[1]
-        return np.asarray((difference + difference.T) / (4 * delta))
+        return self._by_differences(x_n3, delta, lambda moved: self._evaluate(moved)[1])
 
 
 def calculator_identity(calculator: Any) -> str:

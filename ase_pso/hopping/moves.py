@@ -301,9 +301,40 @@ class Rotation(Move):
         return walker.bodies.moved(walker.positions, np.zeros((walker.bodies.count, 3)), turns)
 
 
+class BondRotation(Move):
+    """A move that turns groups of a force field's molecules about bonds, or flaps a ring's corner.
+
+    Example:
+        This move alone finds both conformers of ethanol.
+
+        >>> from ase_pso import FreeEnergyBasinHopping, models, random_cluster
+        >>> from ase_pso.moves import BondRotation
+        >>> atoms = random_cluster("(C2H6O)", models.force_field("(CH3CH2OH)").calculator())
+        >>> search = FreeEnergyBasinHopping(atoms, 0, moves=[BondRotation()], rng=0, logfile=None)
+        >>> _ = search.run(30)
+        >>> sorted(minimum.point_group for minimum in search.thermodynamics().minima)
+        ['C1', 'Cs']
+    """
+
+    def applies(self, bodies: Bodies) -> bool:
+        return bool(bodies.rotors)
+
+    def __call__(self, walker: Walker) -> Floats:
+        rotors, rng, x_n3 = walker.bodies.rotors, walker.rng, walker.positions.copy()
+        for k in rng.permutation(len(rotors))[: rng.geometric(0.6)]:
+            (first, second), atoms, is_in_ring = rotors[k]
+            axis, origin = x_n3[second] - x_n3[first], x_n3[first].copy()
+            angle = rng.choice([-1, 1], 1) * rng.uniform(1.0, 1.8 if is_in_ring else np.pi)
+            turn = _rotations(axis / np.linalg.norm(axis), angle)[0]
+            x_n3[atoms] = origin + (x_n3[atoms] - origin) @ turn
+        # A little noise lets the quench break a symmetry that has become a saddle.
+        return x_n3 + rng.normal(0, 0.01, x_n3.shape)
+
+
 def default_moves() -> list[Move]:
     """Return the default moves of a search. Those that do not apply are dropped later."""
-    return [Displacement(), SurfaceMove(2.0), Twist(0.3), Symmetrise(), Swap(2.0), Rotation()]
+    of_bodies = [Displacement(), SurfaceMove(2.0), Twist(0.3), Symmetrise(), Swap(2.0), Rotation()]
+    return [*of_bodies, BondRotation(2.0)]
 
 
 def usable(moves: list[Move] | None, bodies: Bodies) -> list[Move]:

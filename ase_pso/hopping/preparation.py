@@ -13,6 +13,7 @@ from ase_pso.arrays import Floats, Ints
 from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.errors import InputError, SearchWarning
 from ase_pso.hopping.landscape import CalculatorLandscape, CompiledLandscape, Landscape
+from ase_pso.models.monomers import MAX_ATOMS
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.structure.neighbor_list import lengths, periodic_cell
 from ase_pso.structure.rigid_bodies import Bodies, constrained_molecules
@@ -20,7 +21,6 @@ from ase_pso.structure.topology import Topology, checked_groups
 
 # The array that numbers the rigid molecules, because extended XYZ cannot hold their constraints.
 MOLECULE_KEY = "rigid_molecule"
-MAX_ATOMS = 3000  # a dense Hessian of this many takes 0.6 GB, and a few copies are needed
 
 
 def prepare(
@@ -50,6 +50,8 @@ def prepare(
         refuse_atom_types(calculator.terms, "a search")
         topology = Topology.of(calculator.terms, atoms)
         members = topology.members
+        if calculator.terms.has_valence:
+            flexible = topology.molecules
         _require_terms(calculator.terms, topology)
         for molecule in calculator.terms.molecules:
             rows = members[molecule.formula].tolist()
@@ -81,6 +83,10 @@ def prepare(
         row for row in flexible if not any(rigid_row & set(row) for rigid_row in molecules)
     ]:
         landscape.parts = Bodies(atoms, sorted(map(sorted, [*molecules, *whole])))
+        if calculator.terms.has_valence:
+            loose = {n for row in whole for n in row}
+            rotors = topology.connectivity.rotors(start.positions)
+            landscape.parts.rotors = [rotor for rotor in rotors if rotor.ends[0] in loose]
     return landscape, start
 
 
@@ -95,6 +101,14 @@ def refuse_atom_types(terms: Terms, purpose: str) -> None:
 
 def _require_terms(terms: Terms, topology: Topology) -> None:
     """Refuse atoms and molecules of the cluster that would pass through each other."""
+    if terms.has_valence:
+        if (
+            np.ptp(topology.owners)
+            and not any(f.neighbors for f in terms.functions)
+            and not terms.non_bonded
+        ):
+            raise InputError("the potential has no term between molecules")
+        return
     is_loose = np.bincount(topology.owners)[topology.owners] == 1
     counts = Counter(np.array(topology.types)[is_loose].tolist())
     labels = {name: {name} for name in counts}

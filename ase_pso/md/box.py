@@ -37,6 +37,10 @@ class Box:
             potential = Potential(potential.name, terms, potential.parameters)
         self.potential, self.skin = potential, skin
         self.terms = potential.terms.at(potential.values)
+        if self.terms.has_valence and not self.terms.templates:
+            raise InputError(
+                "compiled dynamics needs the molecule templates of force-field; use ASE's"
+            )
         if not holds_molecules(self.terms, atoms.cell.array):
             raise InputError("the cell is too thin or too skewed for its molecules; repeat it")
         topology = Topology.of(self.terms, atoms)
@@ -50,7 +54,9 @@ class Box:
 
     def _lay_out(self, positions: Floats, drift_n3: Floats) -> None:
         self.atoms.positions = positions
-        self.evaluator = CellListEvaluator(self._field, self.atoms, self.skin, self._spare)
+        self.evaluator = CellListEvaluator(
+            self._field, self.atoms, self.skin, self._spare, self.topology
+        )
         self.grid, self.system = self.evaluator.grid, self.evaluator.system
         self.grid.drift_s3[: len(positions)] += drift_n3
         self._variants = {self._field: self.system}

@@ -40,6 +40,9 @@ MODELS = {
     "ion-water-coulomb": Entry(models.ion_water_coulomb, "I", "an ion and rigid, charged water"),
     "ion-water": Entry(models.ion_water, "I", "an ion and rigid water, as Bhandari et al. fit it"),
     "ion-water-3site": Entry(models.ion_water_3site, "I", "the same without the virtual site"),
+    "force-field": Entry(
+        models.force_field, "(CH3OH)", "any molecules, for OpenMM, GROMACS or LAMMPS"
+    ),
     "flexible-water": Entry(models.flexible_water, "H2O", "water with fixed charges, as in SPC/Fw"),
     "polarizable": Entry(models.polarizable, "H2O", "flexible molecules with moving charges"),
     "polarizable-hf": Entry(models.polarizable_hf, "HF", "the same, as published for liquid HF"),

@@ -9,6 +9,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_pso.hopping.preparation import give_shape
+from ase_pso.models.monomers import known_molecules, parts_of
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms import Molecule
@@ -30,9 +31,6 @@ class Part(NamedTuple):
 
 
 def _molecule(molecule: Molecule) -> Part:
-    # This loads much of SciPy, which the report on a fit without molecules need not wait for.
-    from ase_pso.hopping.building import known_molecules, parts_of
-
     counts = dict(Counter(molecule.elements))
     plain = Atoms(molecule.elements)
     known = [name for name in known_molecules(counts) if len(name) <= 6]  # not a spin state
@@ -51,6 +49,8 @@ def _molecule(molecule: Molecule) -> Part:
 
 
 def parts_in(terms: Terms) -> list[Part]:
+    if terms.has_valence:  # whose molecules have no centre; see properties.molecules
+        return []
     molecules = list(map(_molecule, terms.molecules))
     bound = {label for molecule in molecules for label in molecule.labels}
     singles = []

@@ -13,6 +13,7 @@ from ase_pso.arrays import Floats
 from ase_pso.fitting.optimizers.genetic import GeneticAlgorithm
 from ase_pso.fitting.optimizers.optimizer import Optimizer
 from ase_pso.fitting.optimizers.particle_swarm import ParticleSwarm
+from ase_pso.fitting.priors import is_near_its_solution
 from ase_pso.io.text import counted
 from ase_pso.potential.potential import Potential
 from ase_pso.properties.dimers import dimer_results
@@ -21,9 +22,17 @@ from ase_pso.references.comparison import Comparison
 from ase_pso.references.frames import Reference
 from ase_pso.report import sources
 from ase_pso.report.angular_plots import embeddings_plot, maps_plot
+from ase_pso.report.force_fields import atom_type_rows, molecules_plot, valence_plot
 from ase_pso.report.page import Page
 from ase_pso.report.plots import convergence_plot, functions_plot, parity_plot
-from ase_pso.report.tables import basis_notes, cutoff_text, error_rows, parameter_rows, title_of
+from ase_pso.report.tables import (
+    basis_notes,
+    contact_notes,
+    cutoff_text,
+    error_rows,
+    parameter_rows,
+    title_of,
+)
 from ase_pso.runtime.trajectory import xyz_text
 
 _WORST, _OVERFIT, _POOR = 10, 2.0, 0.5
@@ -40,6 +49,11 @@ _MANY_BODY = (
     "The coefficients were solved for by least squares, under a smoothness prior. A particle swarm "
     "chose the cutoffs, the density exponent and the strength of the prior by four-fold "
     "cross-validation, and Levenberg–Marquardt fitted the weights of any angular embeddings."
+)
+_DESCENT = (
+    "Bounded Levenberg–Marquardt descended from the centres of Gaussian priors, which follow from "
+    "the elements and the geometry. Standard errors come from the scatter between frames, and from "
+    "the priors."
 )
 
 
@@ -104,7 +118,12 @@ class FitReport:
 
     @cached_property
     def functions(self) -> bytes:
-        return functions_plot(self._potential, self._frames)
+        plot = valence_plot if self._potential.terms.has_valence else functions_plot
+        return plot(self._potential, self._frames)
+
+    @cached_property
+    def molecules(self) -> bytes | None:
+        return molecules_plot(self._potential) if self._potential.terms.templates else None
 
     @cached_property
     def maps(self) -> bytes | None:
@@ -120,7 +139,8 @@ class FitReport:
         if not optimizer._finished():
             yield Finding("caution", "The fit was stopped before its end.")
         elif not optimizer.converged():
-            yield Finding("caution", f"Only {optimizer.verdict}, so a better fit may exist.")
+            only = "Even" if is_near_its_solution(self._objective.model) else "Only"
+            yield Finding("caution", f"{only} {optimizer.verdict}, so a better fit may exist.")
         for pair in optimizer.holes():
             yield Finding(
                 "caution", f"{pair} is not repulsive below the shortest distance of the data."
@@ -128,6 +148,7 @@ class FitReport:
         if bound := [name for name, remark in self._remarks.items() if "bound" in remark]:
             yield Finding("note", f"On a bound: {', '.join(bound)}.")
         yield from (Finding("note", text) for text in uncertainty_notes(self._potential))
+        yield from (Finding("caution", text) for text in contact_notes(self._potential))
         yield from self.large_errors()
         yield Finding("note", "A good fit can still predict badly; ase-pso validate looks at that.")
         if len(self._sets) == len(self._training):
@@ -183,6 +204,11 @@ class FitReport:
             verdict = "It converged and has no hole. Is its error small beside what you will study?"
         title = f"Fit of {title_of(potential)}"
         page = Page(title, level, f"{verdict} RMSE ({list(errors)[-1]}): {summary}.", self.findings)
+        if self.molecules is not None:
+            page.heading("Molecules")
+            page.picture(self.molecules, "Each molecule, with the types of its atoms")
+            if potential.terms.non_bonded is not None:
+                page.table(atom_type_rows(potential, unit))
         page.heading("Errors")
         page.table(rows)
         page.picture(self.parity, "Fitted against reference values")
@@ -223,7 +249,10 @@ class FitReport:
             f"{optimizer.seed}.",
         ]
         members = len(potential.provenance.get("ensemble", ()))
-        if potential.terms.many_body is None:
+        if is_near_its_solution(objective.model):
+            sentences.append(_DESCENT)
+            how = "drawn from the Gaussian approximation of the parameters' distribution"
+        elif potential.terms.many_body is None:
             sentences += [
                 _search_of(optimizer)[0],
                 "Standard errors come from a jackknife over frames.",
@@ -236,7 +265,9 @@ class FitReport:
         return " ".join(sentences)
 
     def _sources(self) -> Sequence[str]:
-        citations = sources.model_sources(self._potential.name) + _search_of(self._optimizer)[1]
+        citations = sources.model_sources(self._potential.name)
+        if not is_near_its_solution(self._objective.model):
+            citations += _search_of(self._optimizer)[1]
         if any(frame_set.loss.is_by_element("forces") for frame_set in self._objective._parts):
             citations.append(sources.DUBOIS)
         return [*citations, sources.ASE]
@@ -259,6 +290,8 @@ def uncertainty_notes(potential: Potential) -> list[str]:
 def _correlated(potential: Potential) -> list[tuple[str, str]]:
     names = list(potential.standard_errors)
     stored = potential.provenance.get("uncertainty", {}).get("correlations", [])
+    if not stored:
+        return []
     matrix = np.reshape(stored, (len(names), len(names)))
     pairs = sorted(zip(*np.triu_indices(len(names), 1), strict=True), key=lambda p: -abs(matrix[p]))
     return [(f"{names[a]} and {names[b]}", f"{matrix[a, b]:+.3f}") for a, b in pairs[:6]]

@@ -31,6 +31,7 @@ _MODELS = {
     "vashishta": "Vashishta et al., Phys. Rev. B 41, 12197 (1990).",
     "fixed-charges": "Fennell and Gezelter, J. Chem. Phys. 124, 234104 (2006).",
     "ewald": "Essmann et al., J. Chem. Phys. 103, 8577 (1995): the particle-mesh Ewald sum.",
+    "force-field": "Maple et al., J. Comput. Chem. 15, 162 (1994): class II force fields.",
     "flexible-water": "Wu, Tepper and Voth, J. Chem. Phys. 124, 024503 (2006).",
     "tip4p": "Jorgensen et al., J. Chem. Phys. 79, 926 (1983).",
     "ion-water": BHANDARI,

@@ -29,8 +29,12 @@ def aligned(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> str:
     )
 
 
-def title_of(potential: Potential) -> str:
-    return f"{potential.name} for {', '.join(potential.species)}"
+def title_of(potential: Potential | Model) -> str:
+    subjects = [template.name for template in potential.terms.templates] or list(potential.species)
+    rest = f" and {len(subjects) - 8} more" * (
+        len(subjects) > 8 and bool(potential.terms.templates)
+    )
+    return f"{potential.name} for {', '.join(subjects[:8] if rest else subjects)}{rest}"
 
 
 def basis_notes(potential: Potential) -> list[str]:
@@ -46,6 +50,17 @@ def basis_notes(potential: Potential) -> list[str]:
         count = counted(basis.embeddings, "angular embedding")
         text += f" Each element has {count}, with {basis.weights.size} weights in all."
     return [text]
+
+
+def contact_notes(potential: Potential) -> list[str]:
+    """Return a warning if a force field was fitted to lone molecules; otherwise nothing."""
+    if potential.provenance.get("has_contacts", True):
+        return []
+    return [
+        "Monomer frames do not determine the forces between molecules: the charges and "
+        "Lennard-Jones terms are mostly their priors. For a liquid or a cluster, add frames of "
+        "dimers or of the liquid, or refine on its density and heat of vaporisation."
+    ]
 
 
 def _kind(parameter: Parameter) -> str:
@@ -161,6 +176,8 @@ def ranking_table(results: Sequence[Mapping[str, Any]]) -> str:
 
 def cutoff_text(terms: Terms) -> str:
     """Describe how far each pair of species interacts."""
+    if terms.non_bonded is not None:
+        return f"Lennard-Jones to {terms.non_bonded.cutoff:g} Å in a cell, and no other cutoff"
     reach: dict[tuple[str, str], float] = {}
     for function in (f for f in terms.functions if not coulomb_factor(f)):
         for group in map(group_of, function.neighbors):
@@ -183,7 +200,7 @@ def cutoff_text(terms: Terms) -> str:
         texts.append(f"charges tapered to {terms.charges.cutoff:g} Å")
     if terms.periodic is not terms:
         texts.append("charges without a cutoff")
-    return "; ".join(dict.fromkeys(texts))
+    return "; ".join(dict.fromkeys(texts)) or "bonded terms only"
 
 
 def model_table(model: Model) -> str:
@@ -196,6 +213,7 @@ def model_table(model: Model) -> str:
     for name, p in model.parameters.items():
         notes = [f"fixed at {p.value:g}" if p.fixed else _kind(p)]
         notes += ["integer" if p.integer else "", "log scale" if p.log else ""]
+        notes += [f"prior {p.prior[0]:.4g} ± {p.prior[1]:.2g}"] if p.prior else []
         search = span(p.range) if p.range and p.free else ""
         bounds = span((p.lower, p.upper))
         rows.append((name, p.unit, search, bounds, ", ".join(filter(None, notes))))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from itertools import combinations, permutations, product
+from typing import NamedTuple
 
 import numpy as np
 from ase.data import chemical_symbols, covalent_radii
@@ -16,7 +17,16 @@ from ase_pso.structure.perception import components
 # A known bond may stretch by so many Å beyond the covalent radii. Any two atoms that are not bonded
 # but could be taken for each other's partners, as the carbon next to a hydrogen's own, are further.
 _STRETCH = 0.7
+_DOUBLE = 0.895  # times the covalent radii: the longest bond that is taken to be double
 NO_MOLECULES = "the bonds run on through the cell, so the atoms form no molecules"
+
+
+class Rotor(NamedTuple):
+    """Some atoms that turn about the axis through two others: a bond, or a chord of a ring."""
+
+    ends: tuple[int, int]
+    atoms: list[int]
+    is_in_ring: bool
 
 
 class Connectivity:
@@ -175,11 +185,43 @@ class Connectivity:
         if (wrap_n3[j_p] - wrap_n3[i_p] - shift_p3).any():
             raise InputError(NO_MOLECULES)
 
-    def beyond(self, j: int, k: int) -> list[int] | None:
-        """Return the atoms on k's side of the bond from j, or None if that bond is in a ring."""
-        others = self.bonds[(np.sort(self.bonds) != sorted((j, k))).any(axis=1)]
-        side_n = components(len(self.numbers), others)
-        return None if side_n[j] == side_n[k] else np.flatnonzero(side_n == side_n[k]).tolist()
+    def rotors(self, x_n3: Floats) -> list[Rotor]:
+        """Return the groups that can turn about a bond, and the corners of rings that can flap."""
+        rotors, ring_partners = [], list[list[int]]([] for _ in self.numbers)
+        for j, k in self.bonds.tolist():
+            if min(len(self.partners[j]), len(self.partners[k])) < 2:
+                continue
+            if (side := self._reached(k, {j})) & (set(self.partners[j]) - {k}):
+                ring_partners[j].append(k)
+                ring_partners[k].append(j)
+                continue
+            smaller = min(side, self._reached(j, {k}), key=len)
+            ends = j, k
+            # A group on the axis, as in a nitrile, does not move. A double bond does not turn.
+            is_bent = all(_off_axis(x_n3, ends, self.partners[n]) > 0.3 for n in ends)
+            single = covalent_radii[self.numbers[[j, k]]].sum()
+            if is_bent and np.linalg.norm(x_n3[j] - x_n3[k]) > _DOUBLE * single:
+                rotors.append(Rotor(ends, sorted(smaller), False))
+        for n, ring in enumerate(ring_partners):
+            if (
+                len(ring) == 2
+                and len(self.partners[n]) != 3
+                and ring[1] not in self.partners[ring[0]]
+            ):
+                rotors.append(Rotor((ring[0], ring[1]), sorted(self._reached(n, set(ring))), True))
+        return rotors
+
+    def _reached(self, start: int, walls: set[int]) -> set[int]:
+        """Return the atoms that bonds lead to from one atom, without passing any of the walls."""
+        reached, last = {start}, {start}
+        while last := {m for n in last for m in self.partners[n]} - reached - walls:
+            reached |= last
+        return reached
+
+
+def _off_axis(x_n3: Floats, ends: tuple[int, int], atoms: list[int]) -> float:
+    axis = x_n3[ends[1]] - x_n3[ends[0]]
+    return float(lengths(np.cross(x_n3[atoms] - x_n3[ends[0]], axis)).max() / np.linalg.norm(axis))
 
 
 def _orders(kind: str, size: int) -> Iterator[tuple[int, ...]]:

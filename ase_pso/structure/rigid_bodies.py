@@ -10,6 +10,7 @@ from ase import Atoms
 from ase_pso.arrays import Floats, Ints
 from ase_pso.errors import InputError
 from ase_pso.kernels.minimiser import Frame, displace
+from ase_pso.structure.connectivity import Rotor
 from ase_pso.structure.symmetry import best_rotations, centred, find_group, kinds, symmetrised
 from ase_pso.structure.topology import Topology
 
@@ -26,6 +27,7 @@ class Bodies:
         members: The atoms of each body.
         types: A number for each body; it is the same for bodies that are alike.
         size: The number of coordinates, as ``kernels.minimiser`` defines them.
+        rotors: Where the molecules are those of a force field, the groups that can turn in them.
     """
 
     def __init__(self, atoms: Atoms, molecules: Iterable[Sequence[int]]) -> None:
@@ -42,6 +44,7 @@ class Bodies:
             self.body_n[members] = body
         contents = [tuple(self.kind_n[members]) for members in self.members]
         self.types = np.array([contents.index(content) for content in contents])
+        self.rotors: list[Rotor] = []
         self.masses = np.bincount(self.body_n, self.mass_n)
         share_n = self.mass_n / self.masses[self.body_n]
         self.frame = Frame(self.body_n, share_n, np.zeros((len(self.molecules), 3)), self.size)

@@ -260,7 +260,7 @@ def test_refusals(atoms, options, message):
 def test_any_formula_is_read_or_refused(text):
     from ase.formula import Formula
 
-    from ase_pso.hopping.building import parts_of
+    from ase_pso.models.monomers import parts_of
 
     try:
         parts = parts_of(text)
@@ -271,7 +271,7 @@ def test_any_formula_is_read_or_refused(text):
 
 
 def test_a_molecule_is_known_by_its_composition():
-    from ase_pso.hopping.building import parts_of
+    from ase_pso.models.monomers import parts_of
 
     assert parts_of("(H2S)2(H3N)") == parts_of("(SH2)2(NH3)")
     for formula, message in (

@@ -55,7 +55,7 @@ class Descent(Strategy):
 
     def verdict(self) -> str:
         if not self.is_settled:
-            return f"{counted(self.iterations, 'step')} were taken, and the loss was still falling"
+            return f"after {counted(self.iterations, 'step')} the loss was still falling"
         return (
             super().verdict() if self.planned > 1 else "the descent from the priors has converged"
         )
@@ -67,7 +67,8 @@ class Descent(Strategy):
 
     def _start(self) -> Floats:
         space = self.space
-        given = np.where(np.isnan(space.start), (space.low + space.high) / 2, space.start)
+        with np.errstate(invalid="ignore"):  # a linear parameter may have no range
+            given = np.where(np.isnan(space.start), (space.low + space.high) / 2, space.start)
         searched = self.rng.uniform(self.low, self.high) if self.results else given[space.searched]
         return np.asarray(self.problem.solve(self._points(searched[None]))[0][0])
 

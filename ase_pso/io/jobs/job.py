@@ -15,6 +15,7 @@ from ase_pso import limits
 from ase_pso.errors import InputError, located, unknown
 from ase_pso.io.files import PathLike, read_text
 from ase_pso.io.readers.parsed import ReadOptions
+from ase_pso.models.force_fields.cheminformatics import is_a_file
 from ase_pso.models.literature import SETS
 
 VERSION = 1
@@ -34,6 +35,7 @@ SCHEMA: dict[str, Any] = {
     "version": int,
     "model": str,
     "species": (str, list),
+    "topology": (str, list),
     "options": dict,
     "mixing": str,
     "zbl": (bool, list),
@@ -142,6 +144,9 @@ def _with_paths(content: dict[str, Any], change: Any) -> dict[str, Any]:
     content = dict(content)
     if content.get("start") and content["start"] not in SETS:
         content["start"] = change(content["start"])
+    if given := content.get("topology"):
+        sources = map(str, [given] if isinstance(given, str) else given)
+        content["topology"] = [change(s) if is_a_file(s) else s for s in sources]
     content["data"] = [
         entry | {"files": list(map(change, files_of(entry)))} for entry in content.get("data", [])
     ]

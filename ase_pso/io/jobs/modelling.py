@@ -1,10 +1,12 @@
 """The construction of the model that a job file describes."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from functools import reduce
 from itertools import combinations_with_replacement
 from operator import add
+from typing import Any
 
 from ase import Atoms
 
@@ -13,6 +15,7 @@ from ase_pso.io.jobs.compositions import composition, with_neutral_compositions
 from ase_pso.io.jobs.job import Job
 from ase_pso.models import mixed, with_zbl
 from ase_pso.models.catalogue import MODELS, builder
+from ase_pso.models.force_fields.building import NAME as FORCE_FIELD
 from ase_pso.models.loading import load_potential
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.model import Model
@@ -50,6 +53,9 @@ def build_model(job: Job, frames: Sequence[Atoms]) -> Model:
                 place = getattr(atoms.calc, "place", "the start")
                 raise InputError(f"{place}: is periodic, so it needs a cutoff")
     start, model = start_of(job, frames), None
+    with job.at("topology"):
+        if "topology" in job.content and job.get("model", "").strip().lower() != FORCE_FIELD:
+            raise InputError(f"a topology is for the model {FORCE_FIELD}")
     if "model" in job.content:
         model = _catalogued(job, job.get("model"), frames, cutoff)
     elif job.get("options"):
@@ -71,6 +77,12 @@ def build_model(job: Job, frames: Sequence[Atoms]) -> Model:
             model = model.starting_from(start)
         if given is not None and not job.get("terms"):  # it may be a parameter that the start set
             model = model.with_cutoff(cutoff)
+    for key in ("mixing", "zbl") if model.terms.templates else ():
+        with job.at(key):
+            if job.get(key):
+                raise InputError(
+                    f"a force field has its own mixing rule and core, and takes no {key}"
+                )
     with job.at("parameters"):
         model = model.with_parameters(**job.get("parameters", {}))
         if "model" in job.content and "ewald" in model_names(job.get("model")):
@@ -103,10 +115,12 @@ def _catalogued(job: Job, text: str, frames: Sequence[Atoms], cutoff: Cutoff | N
     }
     options = job.get("options", {})
     with job.at("options"):
-        allowed = sorted({key for keys in known.values() for key in keys} - {"cutoff"})
+        allowed = sorted({key for keys in known.values() for key in keys} - {"cutoff", "topology"})
         for key in options.keys() - allowed:
             raise unknown(f"option of {text}:", key, allowed)
     options = options | ({"cutoff": cutoff} if "cutoff" in job.content else {})
+    if FORCE_FIELD in names:
+        return _force_field(job, names, frames, options)
     with job.at("species" if "species" in job.content else "model"):
         species = job.get("species") or composition(
             frames,
@@ -118,6 +132,19 @@ def _catalogued(job: Job, text: str, frames: Sequence[Atoms], cutoff: Cutoff | N
             for n in names
         ]
     return reduce(add, components)
+
+
+def _force_field(
+    job: Job, names: Sequence[str], frames: Sequence[Atoms], options: Mapping[str, Any]
+) -> Model:
+    with job.at("model"):
+        if len(names) > 1:
+            raise InputError(f"{FORCE_FIELD} cannot be added to another model; add [[terms]] to it")
+    with job.at("species"):
+        if "species" in job.content:
+            raise InputError(f"{FORCE_FIELD} takes no species; name its molecules as the topology")
+    with job.at("options") if job.get("options") else nullcontext():
+        return builder(FORCE_FIELD)(frames, topology=job.get("topology"), **options)
 
 
 def _with_own_terms(job: Job, model: Model | None, frames: Sequence[Atoms]) -> Model:
@@ -160,7 +187,7 @@ def _require_pairs(terms: Terms, frames: Sequence[Atoms]) -> None:
     """Refuse elements that meet in the data, but in no term. Molecules may well leave some out."""
     bound = {symbol for molecule in terms.molecules for symbol in molecule.elements}
     bound |= {term.element for term in terms.sums.atom_types}
-    for atoms in frames:
+    for atoms in frames if not terms.has_valence else ():
         counts = atoms.symbols.formula.count()
         for pair in combinations_with_replacement(sorted(counts.keys() - bound), 2):
             if pair not in terms.reach and counts[pair[0]] > (pair[0] == pair[1]):

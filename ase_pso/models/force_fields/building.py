@@ -22,6 +22,7 @@ from ase_pso.models.force_fields.molecules import (
     with_geometries,
 )
 from ase_pso.models.force_fields.valence_terms import ValenceTerms, expected
+from ase_pso.models.monomers import parts_of
 from ase_pso.potential.model import Model
 from ase_pso.potential.parameters import Parameter
 from ase_pso.potential.terms import Cutoff, NonBonded, Template
@@ -52,7 +53,7 @@ def force_field(
     Args:
         atoms: Frames of the molecules, alone or mixed, in any atom order. The bonds and the atom
             types follow from them, unless they have an array ``atom_type``. Without frames, give
-            what ``topology`` takes.
+            what ``topology`` takes, or names from ASE's ``g2`` collection, as in "(CH3OH)(H2O)".
         topology: The molecules, if their bonds and charges are not to be perceived: SMILES, or
             PDB, SDF, MOL or MOL2 files. This needs RDKit.
         cross_terms: If false, bonds and angles are harmonic and are coupled to nothing, which is
@@ -100,6 +101,8 @@ def _species(atoms: Any, topology: Any) -> list[Species]:
         return [given] if is_one else list(given)
 
     given, named = listed(atoms), [] if topology is None else listed(topology)
+    if len(given) == 1 and isinstance(given[0], str) and given[0].startswith("("):
+        given = list({id(monomer): monomer for monomer in parts_of(given[0])}.values())
     frames = [item for item in given if isinstance(item, Atoms)]
     named += [item for item in given if not isinstance(item, Atoms)]
     for item in named:

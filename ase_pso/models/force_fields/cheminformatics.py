@@ -22,7 +22,7 @@ def _rdkit() -> Any:
         from rdkit import Chem
     except ImportError:
         raise InputError(
-            "a SMILES, PDB or SDF needs RDKit: run `pip install rdkit`, or install the extra 'rdkit'"
+            "a SMILES, PDB or SDF needs RDKit: run `pip install rdkit`"
         ) from None
     return Chem
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -75,13 +76,7 @@ class Template(Term):
     @property
     def extent(self) -> float:
         """The furthest that two atoms can be apart: the longest path along the bonds, in Å."""
-        x_n3, size = np.array(self.positions), len(self.elements)
-        path_nn = np.where(np.eye(size), 0.0, np.inf)
-        for i, j in self.bonds:
-            path_nn[i, j] = path_nn[j, i] = np.linalg.norm(x_n3[i] - x_n3[j])
-        for n in range(size):  # Floyd and Warshall's algorithm
-            path_nn = np.minimum(path_nn, path_nn[:, n, None] + path_nn[n])
-        return float(path_nn.max())
+        return _longest_path(self.positions, self.bonds)
 
     def add_to(self, sums: Sums) -> None:
         sums.template(self)
@@ -93,6 +88,19 @@ class Template(Term):
 
     def renamed(self, parameters: Mapping[str, str], sites: Mapping[str, str]) -> "Template":
         return replace(self, energy=self.energy and rewritten(self.energy, parameters))
+
+
+@lru_cache(maxsize=256)
+def _longest_path(
+    positions: tuple[tuple[float, ...], ...], bonds: tuple[tuple[int, int], ...]
+) -> float:
+    x_n3, size = np.array(positions), len(positions)
+    path_nn = np.where(np.eye(size), 0.0, np.inf)
+    for i, j in bonds:
+        path_nn[i, j] = path_nn[j, i] = np.linalg.norm(x_n3[i] - x_n3[j])
+    for n in range(size):  # Floyd and Warshall's algorithm
+        path_nn = np.minimum(path_nn, path_nn[:, n, None] + path_nn[n])
+    return float(path_nn.max())
 
 
 def _rows(given: Any, width: int, what: str) -> np.ndarray:
