@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from ase_pso.hopping.minimum import Minimum
     from ase_pso.hopping.search import FreeEnergyBasinHopping
     from ase_pso.hopping.thermodynamics import Thermodynamics
-    from ase_pso.io.export.lammps import export_lammps
+    from ase_pso.io.export.molecular.exporting import export_gromacs, export_lammps, export_openmm
     from ase_pso.io.readers.reading import read_references
     from ase_pso.md.building import liquid_box
     from ase_pso.md.running import sample_states
@@ -104,7 +104,9 @@ __all__ = [
     "__version__",
     "cross_validate",
     "evaluate",
+    "export_gromacs",
     "export_lammps",
+    "export_openmm",
     "first_frames",
     "liquid_box",
     "models",
@@ -125,7 +127,7 @@ __all__ = [
 # Names load on first use, so that `ase-pso --help` does not wait for Numba and ASE.
 _HOMES = {
     "errors": ("CoverageWarning", "DataWarning", "FitWarning", "InputError", "SearchWarning"),
-    "io.export.lammps": ("export_lammps",),
+    "io.export.molecular.exporting": ("export_gromacs", "export_lammps", "export_openmm"),
     "fitting.frame_sets": ("FrameSet",),
     "fitting.optimizers.genetic": ("GeneticAlgorithm",),
     "fitting.measured": ("Measured",),

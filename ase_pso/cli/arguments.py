@@ -267,9 +267,11 @@ def _validate(validate: ArgumentParser) -> None:
 def _export(export: ArgumentParser) -> None:
     add = export.add_argument
     add("potential", metavar="POTENTIAL", help=_POTENTIAL)
-    add("--to", required=True, choices=("lammps", "csv"), type=str.lower, help="the format")
+    formats = ("lammps", "openmm", "gromacs", "csv")
+    add("--to", required=True, choices=formats, type=str.lower, help="the format")
+    add("--structure", metavar="FILE", help="the atoms to simulate; molecules need this")
     add("--out", default="ase-pso-export", metavar="DIR", help="default: %(default)s")
-    add("--check", action="store_true", help="run LAMMPS on the files, beside our calculator")
+    add("--check", action="store_true", help="run the program on the files, beside our calculator")
     add("--cutoff", type=float, metavar="R", help=_TAPER)
 
 
@@ -294,7 +296,7 @@ _COMMANDS = {
     "sample": ("make structures for a first training set", _sample),
     "evaluate": ("give the errors of a potential on reference data", _evaluate),
     "validate": ("look for holes in a potential, and give what it predicts", _validate),
-    "export": ("write a potential for LAMMPS, or its functions as tables", _export),
+    "export": ("write a potential for LAMMPS, OpenMM or GROMACS, or as tables", _export),
     "inspect": ("show what reference data hold, and what looks wrong in them", _inspect),
     "models": ("list the models and the published potentials, or show one", _models),
 }

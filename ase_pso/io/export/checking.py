@@ -1,10 +1,6 @@
 """The check of exported files, which runs LAMMPS on them and compares it with our calculator."""
 
-import os
 import re
-import shutil
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -18,6 +14,7 @@ from ase.cell import Cell
 from ase_pso.calculators.evaluators.moving import box_around
 from ase_pso.errors import InputError
 from ase_pso.io.export.lammps import offsets_of
+from ase_pso.io.export.programs import run_program
 from ase_pso.io.export.tabulating import usual_distance
 from ase_pso.io.export.uf3 import FORCE_TOLERANCE
 from ase_pso.io.lammps.reading import FRAGMENT
@@ -40,19 +37,6 @@ def tolerances_of(files: Mapping[str, str]) -> dict[str, float]:
         accuracy = max(float(mesh[1]), 1e-6)  # LAMMPS's erfc is no better
         return {name: allowed[name] + accuracy * _OF_CHARGES[name] for name in allowed}
     return allowed
-
-
-def find_lammps() -> str:
-    folders = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-    chosen = os.environ.get("ASE_PSO_LAMMPS")
-    for name in [chosen] if chosen else ["lmp", "lmp_serial", "lmp_mpi", "lammps"]:
-        if executable := shutil.which(name, path=folders):
-            return executable
-    if chosen:
-        raise InputError(f"ASE_PSO_LAMMPS: {chosen} is no program")
-    raise InputError(
-        "--check needs LAMMPS: install the extra 'lammps', or set ASE_PSO_LAMMPS to it"
-    )
 
 
 def _boxed(record: Mapping[str, Any]) -> Atoms:
@@ -116,30 +100,17 @@ def _input(atoms: Atoms, symbols: Sequence[str], k: int) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _environment(program: str) -> dict[str, str]:
-    """The lammps wheel needs the library of the mpich wheel, and must not join a launcher's job."""
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_"))}
-    if Path(program).parent == Path(sys.executable).parent:
-        paths = [str(Path(sys.prefix, "lib")), environment.get("LD_LIBRARY_PATH")]
-        environment["LD_LIBRARY_PATH"] = os.pathsep.join(filter(None, paths))
-    return environment
-
-
 def differences(potential: Potential, files: Mapping[str, str], program: str) -> dict[str, float]:
     """Return the largest differences from our calculator, with the keys of TOLERANCES."""
     structures, calculator = list(trial_structures(potential)), potential.calculator(warn=False)
     offsets, worst = offsets_of(potential), dict.fromkeys(TOLERANCES, 0.0)
     script = "".join(_input(atoms, potential.species, k) for k, atoms in enumerate(structures))
-    environment = _environment(program)
     with tempfile.TemporaryDirectory() as folder:
         for name, text in {**files, "in.check": script}.items():
             Path(folder, name).write_text(text, encoding="utf-8")
-        command = [program, "-in", "in.check", "-log", "none"]
-        job = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-        if job.returncode or not Path(folder, f"{len(structures) - 1}.forces").exists():
-            lines = (job.stdout + job.stderr).strip().splitlines() or ["no output"]
-            cause = next((line for line in lines if "ERROR" in line), lines[-1])
-            raise InputError(f"{program} failed: {cause}")
+        run_program([program, "-in", "in.check", "-log", "none"], folder)
+        if not Path(folder, f"{len(structures) - 1}.forces").exists():
+            raise InputError(f"{program} failed: it wrote no forces")
         for k, atoms in enumerate(structures):
             energy, *pressure = np.loadtxt(Path(folder, f"{k}.totals"))
             energy += sum(offsets[symbol] for symbol in atoms.symbols)

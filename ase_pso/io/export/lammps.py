@@ -2,7 +2,6 @@
 
 import re
 from itertools import combinations_with_replacement
-from pathlib import Path
 from typing import NamedTuple
 
 from ase.data import atomic_masses, atomic_numbers
@@ -14,9 +13,7 @@ from ase_pso.io.export.native import native_style
 from ase_pso.io.export.tables import POINTS, Eam, pair_layers, pair_table, reach_of
 from ase_pso.io.export.tabulating import inner_distance
 from ase_pso.io.export.uf3 import triplets_of, uf3_text
-from ase_pso.io.files import PathLike, write_files
 from ase_pso.io.lammps.reading import FRAGMENT
-from ase_pso.potential.model import Model, as_potential
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.potential.terms.term import SumList
@@ -43,12 +40,15 @@ def _refuse_the_inexpressible(terms: Terms) -> None:
         raise InputError(
             "LAMMPS has no charge equilibration with these integrals and neutral molecules"
         )
-    for molecule in terms.molecules:
-        what = "terms that skip the pairs"
-        if molecule.sites:
-            what = f"the virtual site {next(iter(molecule.sites))}"
+    for site, molecule in terms.hosts.items():
         raise InputError(
-            f"LAMMPS's pair styles cannot express {what} of {molecule.formula} molecules"
+            f"LAMMPS's pair styles cannot express the virtual site {site} of {molecule.formula} "
+            "molecules; export --to openmm"
+        )
+    if terms.molecules or terms.has_valence:
+        raise InputError(
+            "LAMMPS needs the bonds of molecules in a data file, so give the atoms to simulate "
+            "with --structure FILE"
         )
     if terms.has_types:
         raise InputError("the export to LAMMPS gives each element one type, and takes no AtomType")
@@ -72,7 +72,8 @@ def _with_ends(potential: Potential) -> Potential:
 
 def lammps_files(potential: Potential) -> dict[str, str]:
     """Return the text of each file, by its name."""
-    potential = _with_ends(potential)
+    if not potential.terms.has_valence:
+        potential = _with_ends(potential)
     terms, symbols = potential.terms.at(potential.values), potential.species
     _refuse_the_inexpressible(terms)
     # Nothing that LAMMPS would expand, continue or take for a tag may come from a user's name.
@@ -176,15 +177,3 @@ def _fragment(
         lines.append("# LAMMPS can fail to derive shorter neighbour lists for so many styles.")
         lines.append("pair_modify neigh/trim no")
     return lines
-
-
-def export_lammps(potential: Potential | Model, folder: PathLike) -> list[Path]:
-    """Write ``potential.lmp`` and the files that it loads, and return their paths.
-
-    The units are metal, and the types are the elements in alphabetical order.
-    """
-    files = lammps_files(as_potential(potential))
-    Path(folder).mkdir(parents=True, exist_ok=True)
-    contents = {Path(folder, name): text for name, text in files.items()}
-    write_files(contents)
-    return list(contents)

@@ -21,9 +21,7 @@ def _rdkit() -> Any:
     try:
         from rdkit import Chem
     except ImportError:
-        raise InputError(
-            "a SMILES, PDB or SDF needs RDKit: run `pip install rdkit`"
-        ) from None
+        raise InputError("a SMILES, PDB or SDF needs RDKit: run `pip install rdkit`") from None
     return Chem
 
 

@@ -1,0 +1,1 @@
+"""The export of a potential together with a structure, for OpenMM, GROMACS and LAMMPS."""
