@@ -9,14 +9,14 @@ from ase.data import vdw_radii
 
 from ase_pso import limits
 from ase_pso.errors import InputError, whole
-from ase_pso.hopping.preparation import MOLECULE_KEY, prepare
+from ase_pso.hopping.preparation import prepare
 from ase_pso.hopping.starts import heaped_up
 from ase_pso.models import morse
 from ase_pso.models.monomers import parts_of
 from ase_pso.models.naming import bond_length, suffix
 from ase_pso.structure.neighbor_list import lengths, pairs_within, periodic_cell
 from ase_pso.structure.perception import molecule_labels
-from ase_pso.structure.rigid_bodies import Bodies, constrained_molecules
+from ase_pso.structure.rigid_bodies import MOLECULE_KEY, Bodies, constrained_molecules
 
 _DIMER_SHARES = (0.8, 1.25, 0.95)  # of the usual bond
 _SCAN_SHARES = (1.0, 0.87, 1.25)  # of the distance at which molecules touch

@@ -31,6 +31,7 @@ from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.runtime.threads import thread_count
 from ase_pso.structure.perception import given_topology
+from ase_pso.structure.rigid_bodies import restore_constraints
 
 _NEEDS = {
     "stress": "stress needs a cell with a volume",
@@ -104,6 +105,13 @@ class PotentialCalculator(BaseCalculator):
 
     def todict(self) -> dict[str, Any]:
         return dict(self.parameters)
+
+    def set_atoms(self, atoms: Atoms) -> None:
+        """ASE calls this on ``atoms.calc = ...``. Minima from a file then get their constraints.
+
+        A file cannot hold those, and an optimizer would tear rigid molecules apart without them.
+        """
+        restore_constraints(atoms)
 
     def reset(self) -> None:
         """Forget the last structure and its results."""

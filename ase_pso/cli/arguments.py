@@ -257,7 +257,12 @@ def _validate(validate: ArgumentParser) -> None:
         help="a value to show beside ours, as in a=3.615,c11=176",
     )
     add = validate.add_argument_group("dynamics", "These take up to minutes.").add_argument
-    add("--liquid", type=float, metavar="K", help="g(r) and diffusion at this temperature")
+    add(
+        "--liquid",
+        type=float,
+        metavar="K",
+        help="g(r) and diffusion at this temperature; for a force field, the density",
+    )
     add("--melting", action="store_true", help="the melting point, by the Z method")
     add("--atoms", type=int, default=256, metavar="N", help="in these runs (default: 256)")
     add("--lattice-constant", type=float, metavar="A", help="in Å (default: the potential's own)")
@@ -290,7 +295,10 @@ _COMMANDS = {
     "fit": ("fit a model to reference data", _fit),
     "compare": ("fit several models, and rank them by their held-out errors", _compare),
     "init": ("write a commented job file to start from", _init),
-    "refine": ("refine a potential on the g(r) and pressure of a liquid", _refine),
+    "refine": (
+        "refine a potential on the g(r), pressure, density and heat of vaporisation of a liquid",
+        _refine,
+    ),
     "hop": ("search a cluster for its minima of lowest free energy", _hop),
     "learn": ("fit a potential to a calculator, and find the minima of both", _learn),
     "sample": ("make structures for a first training set", _sample),

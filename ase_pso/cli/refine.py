@@ -1,4 +1,4 @@
-"""The command ``ase-pso refine``, which refines a potential against g(r) and pressures."""
+"""The command ``ase-pso refine``, which refines a potential on the properties of a liquid."""
 
 from argparse import Namespace
 from contextlib import suppress
@@ -11,6 +11,7 @@ from ase_pso.errors import InputError, located, whole
 from ase_pso.io.files import write_files
 from ase_pso.io.jobs.refining import RefiningSetup
 from ase_pso.io.text import counted
+from ase_pso.md.running import sample_states
 from ase_pso.references.comparison import relative_force_errors
 from ase_pso.refinement.optimizer import EnsembleRefinement
 from ase_pso.report.tables import relative_table
@@ -44,6 +45,20 @@ def run(options: Namespace) -> None:
         refinement._warn_of_misfit()
         taken = counted(steps, "step")
         notify(f"warning: {taken} did not reach the noise floor; raise --steps, and --resume")
+    _check_densities(refinement, options.threads)
+
+
+def _check_densities(refinement: EnsembleRefinement, threads: int | None) -> None:
+    """Run the states that have a target density at constant pressure, and print what they give."""
+    from ase_pso.report.liquids import density_table
+
+    if states := [state for state in refinement.states if state.target_density is not None]:
+        print("Running the refined potential at constant pressure.")
+        steps, seed = refinement._trials.longest, refinement.seed
+        runs = sample_states(
+            refinement.potential, states, steps, constant_pressure=True, threads=threads, rng=seed
+        )
+        print(f"\n{density_table(states, [averages.density for averages in runs])}")
 
 
 def _report(setup: RefiningSetup, refinement: EnsembleRefinement, folder: Path) -> None:

@@ -15,6 +15,7 @@ from ase_pso.hopping.thermodynamics import Thermodynamics
 from ase_pso.io.files import PathLike, write_once
 from ase_pso.io.readers.reading import read_structures
 from ase_pso.runtime.trajectory import xyz_text
+from ase_pso.structure.rigid_bodies import restore_constraints
 
 FORMAT_VERSION = 1
 _VERSION_KEY = "ase_pso_minima"
@@ -74,6 +75,7 @@ def _from_atoms(atoms: Atoms) -> Minimum:
         ]
         eigenvalues = (THZ * np.array(frequencies)) ** 2
     template = atoms.copy()
+    restore_constraints(template)
     template.positions[:], template.info = 0.0, {}
     minimum = Minimum(
         template,

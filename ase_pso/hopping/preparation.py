@@ -16,11 +16,8 @@ from ase_pso.hopping.landscape import CalculatorLandscape, CompiledLandscape, La
 from ase_pso.models.monomers import MAX_ATOMS
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.structure.neighbor_list import lengths, periodic_cell
-from ase_pso.structure.rigid_bodies import Bodies, constrained_molecules
+from ase_pso.structure.rigid_bodies import MOLECULE_KEY, Bodies, constrained_molecules
 from ase_pso.structure.topology import Topology, checked_groups
-
-# The array that numbers the rigid molecules, because extended XYZ cannot hold their constraints.
-MOLECULE_KEY = "rigid_molecule"
 
 
 def prepare(
@@ -41,6 +38,8 @@ def prepare(
     named = checked_groups(() if rigid is None else rigid, len(atoms))
     start = atoms.copy()
     start.calc = calculator
+    if rigid is not None:
+        start.set_constraint([c for c in start.constraints if not hasattr(c, "is_restored")])
     if rigid is None and MOLECULE_KEY in atoms.arrays:
         label_n = atoms.arrays[MOLECULE_KEY]
         named = [np.flatnonzero(label_n == label).tolist() for label in set(label_n.tolist()) - {0}]

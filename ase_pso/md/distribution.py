@@ -36,7 +36,6 @@ class Distribution:
     """
 
     def __init__(self, atoms: Atoms, edges: Floats) -> None:
-        check_reach(atoms, edges[-1])
         self._edges, self._cell = edges, atoms.cell.array.copy()
         self._label_n = np.unique(list(atoms.symbols), return_inverse=True)[1]
         count = np.bincount(self._label_n)

@@ -13,7 +13,7 @@ from ase_pso.hopping.preparation import give_shape
 from ase_pso.kernels import dynamics as kernels
 from ase_pso.kernels.forces.charges import TOLERANCE
 from ase_pso.kernels.minimiser import displace, reduce_gradient
-from ase_pso.md.box import Box, require_bulk
+from ase_pso.md.box import Box, Vacuum, require_bulk
 from ase_pso.potential.potential import Potential
 from ase_pso.runtime.stopping import poll
 from ase_pso.structure.neighbor_list import lengths, pairs_within
@@ -21,6 +21,7 @@ from ase_pso.structure.rigid_bodies import Bodies
 
 _DAMPING = 0.02  # the friction times the time step
 _CHARGE_TOLERANCE = 1e-5  # eV; the error of a force is a thousand times below the thermal ones
+_SPACING_IN_VACUUM = 2.2  # Å, as in a molecular liquid
 _NOISE = 200_000  # normal numbers at a time
 
 
@@ -29,7 +30,7 @@ class UnstableError(InputError):
 
 
 class Dynamics:
-    """A Langevin dynamics run, in which molecules without bond terms are rigid.
+    """A Langevin dynamics run in a box or in vacuum. Molecules without bond terms are rigid.
 
     Args:
         true_masses: Otherwise all atoms get the mean mass. That changes no average, and lets the
@@ -48,11 +49,16 @@ class Dynamics:
         timestep: float | None = None,
         true_masses: bool = False,
     ) -> None:
-        require_bulk(atoms)
         self.temperature_K, self._rng, self._given_step = temperature_K, rng, timestep
-        self._spacing = (atoms.cell.volume / len(atoms)) ** (1 / 3)
-        reach = max(potential.terms.periodic.at(potential.values).reach.values())
-        self.box = box = Box(potential, atoms, max(0.1 * reach, 0.25 * min(self._spacing, 4.0)))
+        self.box: Box
+        if atoms.pbc.any():
+            require_bulk(atoms)
+            self._spacing = (atoms.cell.volume / len(atoms)) ** (1 / 3)
+            reach = max(potential.terms.periodic.at(potential.values).reach.values())
+            self.box = Box(potential, atoms, max(0.1 * reach, 0.25 * min(self._spacing, 4.0)))
+        else:
+            self._spacing, self.box = _SPACING_IN_VACUUM, Vacuum(potential, atoms)
+        box = self.box
         rigid = box.topology.rigid_groups
         for molecule in box.terms.molecules:
             if molecule.shape is not None and not box.terms.bends(molecule):
@@ -75,7 +81,6 @@ class Dynamics:
             np.zeros((3, len(atoms))),
             np.zeros(7),
         )
-        self.motion.numbers[kernels.SKIN] = box.skin
         self.timestep = timestep or 0.0
         self.heat(temperature_K)
         self._refresh()
@@ -121,7 +126,7 @@ class Dynamics:
         """List the pairs and find the gradient, after the positions were set from outside."""
         box, motion = self.box, self.motion
         box.relist()
-        system = box.system
+        system, motion.numbers[kernels.SKIN] = box.system, box.skin
         motion.listed_s3[:] = system.x_n3
         motion.numbers[kernels.ENERGY] = box.energy(system)
         if not math.isfinite(self.energy):
@@ -130,6 +135,11 @@ class Dynamics:
         if system.charges is not None:
             system.charges.numbers[TOLERANCE] = _CHARGE_TOLERANCE
             motion.charges_3n[:] = system.charges.q_n
+
+    def scale(self, factor: float) -> None:
+        """Scale the box, and the centres of the molecules with it."""
+        self.box.scale(factor)
+        self._refresh()
 
     def settle(self) -> None:
         """Take the heat out of a rough start, with short and capped steps, and choose the step."""

@@ -41,7 +41,8 @@ def averaged(series: Floats) -> Estimate:
 class Averages:
     """The ensemble averages of one state point.
 
-    The observables are g(r), pair after pair, and then the pressure in GPa.
+    The observables are g(r), pair after pair, then the heat of vaporisation if it was asked for,
+    and last the pressure in GPa.
 
     Attributes:
         r: The middles of the bins, in Å.
@@ -51,6 +52,7 @@ class Averages:
         timestep_fs: The time step, which goes with the masses that the run used.
         dipole: The mean size of a molecule's dipole in e·Å, if the charges move.
         energy: The mean potential energy of an atom in eV, without the offsets.
+        density: In g/cm³. It has an error only at constant pressure.
     """
 
     r: Floats
@@ -64,6 +66,7 @@ class Averages:
     _values_bo: Floats
     _slopes_bov: Floats
     _covariance_vv: Floats  # of β·∂U/∂p
+    density: Estimate
 
     def _estimate(self, rows: Floats, pick: Callable[[Floats], Any]) -> Estimate:
         return Estimate(pick(rows[0]), pick(jackknife(rows[1:])))
@@ -79,6 +82,12 @@ class Averages:
     def pressure(self) -> Estimate:
         """The mean pressure in GPa."""
         return self._estimate(self._values_bo[:, -1], float)
+
+    @property
+    def heat_of_vaporisation(self) -> Estimate | None:
+        """The enthalpy of the ideal gas less that of the liquid, in eV for each molecule."""
+        has_it = self._values_bo.shape[1] > len(self.pairs) * len(self.r) + 1
+        return self._estimate(self._values_bo[:, -2], float) if has_it else None
 
     @property
     def rdf(self) -> dict[str, Estimate]:
@@ -104,6 +113,7 @@ class Samples(NamedTuple):
     pressure_slopes_sv: Floats
     dipole_s: Floats
     positions: list[Floats]  # if they were kept
+    heat_slopes_sv: Floats | None = None
 
     @property
     def beta(self) -> float:
@@ -112,7 +122,7 @@ class Samples(NamedTuple):
     def moments(self) -> tuple[Floats, Floats, Floats]:
         """Return the averages, their derivatives and the covariance of β·∂U/∂p, for Averages.
 
-        ∂⟨A⟩/∂p = ⟨∂A/∂p⟩ − β(⟨A·∂U/∂p⟩ − ⟨A⟩⟨∂U/∂p⟩), where only the pressure has the first term.
+        ∂⟨A⟩/∂p = ⟨∂A/∂p⟩ − β(⟨A·∂U/∂p⟩ − ⟨A⟩⟨∂U/∂p⟩), where g(r) lacks the first term.
         """
         centre_o = self.observables_so.mean(axis=0)
         a_so = self.observables_so - centre_o
@@ -132,6 +142,8 @@ class Samples(NamedTuple):
             lambda block: a_so[block].T @ u_sv[block]
         )
         slopes_bov[:, -1] += explicit_bv
+        if (heat_sv := self.heat_slopes_sv) is not None:
+            slopes_bov[:, -2] += means(lambda block: heat_sv[block].sum(axis=0))
         return a_bo + centre_o, slopes_bov, u_sv.T @ u_sv / len(u_sv)
 
     def weights(self, energy_s: Floats) -> Floats:

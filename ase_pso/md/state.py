@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,13 @@ from ase_pso.md.box import require_bulk
 from ase_pso.md.distribution import Distribution, check_reach, pair_names
 from ase_pso.md.samples import Estimate, averaged
 from ase_pso.potential.terms.collection import Terms
+from ase_pso.structure.matching import bonds_in
 from ase_pso.structure.neighbor_list import periodic_cell
 from ase_pso.structure.topology import Topology
-from ase_pso.units import GPA
+from ase_pso.units import ENERGY_UNITS, GPA
 
+ATMOSPHERE = 1.01325e-4  # GPa
+_HOTTEST_HEAT = 5.0  # eV; no molecule has more, so such a number is in another unit
 _BIN = 0.05  # Å
 _FURTHEST = 12.0  # Å; no liquid has structure to speak of beyond, and large boxes would be slow
 
@@ -36,6 +40,9 @@ class State:
         trajectory: Instead, frames at this state, as a file or as Atoms. Their mean g(r) is the
             target. So is their pressure if they have a stress, to which N·kT/V is added.
         pressure: In GPa.
+        target_density: The measured density in g/cm³. The box is scaled to it, and must then have
+            the pressure, which is one atmosphere unless it is given.
+        heat_of_vaporisation: In eV for each molecule. One eV is 96.485 kJ/mol.
         r_min, r_max: The part of g(r) that counts. By default the whole table; for a trajectory
             up to half the box. A refinement starts it beyond the bonds of molecules.
         weight: Of this state in the merit.
@@ -66,6 +73,8 @@ class State:
         weight: float = 1.0,
         timestep_fs: float | None = None,
         name: str | None = None,
+        target_density: float | None = None,
+        heat_of_vaporisation: float | None = None,
     ) -> None:
         self.temperature_K = positive(temperature_K, "the temperature")
         self.weight = positive(weight, "the weight")
@@ -79,6 +88,16 @@ class State:
         require_bulk(start)
         assert start is not None
         periodic_cell(start)
+        self.target_density, self.heat_of_vaporisation = target_density, heat_of_vaporisation
+        if target_density is not None:
+            start = _at_density(start, positive(target_density, "the target density"))
+            pressure = ATMOSPHERE if pressure is None else pressure
+        heat = heat_of_vaporisation
+        if heat is not None and positive(heat, "the heat of vaporisation") > _HOTTEST_HEAT:
+            raise InputError(
+                f"a heat of vaporisation is in eV for each molecule; {heat:g} kJ/mol would be "
+                f"{heat * ENERGY_UNITS['kJ/mol']:.4g}"
+            )
         self.atoms, self.density = start.copy(), density_of(start)
         self.name = name or f"{self.temperature_K:g} K, {self.density:.4g} g/cm³"
         self.rdf: dict[str, Estimate] = {}
@@ -135,6 +154,7 @@ class State:
                     f"has {density_of(first):.4g} g/cm³, but the structure to start from "
                     f"has {self.density:.4g}"
                 )
+            check_reach(first, self.edges[-1])
             distribution = Distribution(first, self.edges)
         for place, atoms in self._frames:
             same_atoms = np.array_equal(atoms.numbers, first.numbers)
@@ -158,7 +178,7 @@ class State:
             Topology.of(terms, self.atoms)
         # The first frame says which atoms belong together, so a proton may stray for a moment.
         kept = None
-        for place, atoms in self._frames if terms.molecules else ():
+        for place, atoms in self._frames if terms.molecules or terms.has_valence else ():
             with located(place):
                 if kept is None:
                     kept = Topology.of(terms, atoms).labelled(atoms)
@@ -172,8 +192,32 @@ class State:
     def shortest(self, terms: Terms) -> float:
         """Return the distance from which g(r) counts: for HF the paper's 1.1 Å."""
         bonds = [Atoms([m.centre, m.ligand]).numbers for m in terms.molecules]
+        bonds += [t.atoms.numbers[list(bond)] for t in terms.templates for bond in t.bonds]
         usual = max((1.25 * covalent_radii[bond].sum() for bond in bonds), default=0.0)
         return float(usual) if self.r_min is None else self.r_min
+
+
+def _at_density(atoms: Atoms, density: float) -> Atoms:
+    """Return a copy whose cell and molecular centres are scaled, while the bonds stay."""
+    factor = (density_of(atoms) / density) ** (1 / 3)
+    if abs(factor - 1) < 1e-9:
+        return atoms
+    if not 0.75 < factor**3 < 1.5:
+        raise InputError(
+            f"the structure has {density_of(atoms):.4g} g/cm³, which is too far from the target "
+            f"density of {density:g} g/cm³; build it there with liquid_box"
+        )
+    scaled, owner_n = atoms.copy(), np.arange(len(atoms))
+    with suppress(InputError):  # bonds that run through the cell make no molecules
+        topology = Topology(atoms, bonds_in(atoms))
+        scaled.positions, owner_n = (
+            topology.positions,
+            np.unique(topology.owners, return_inverse=True)[1],
+        )
+    sum_3m = np.array([np.bincount(owner_n, x_n) for x_n in scaled.positions.T])
+    scaled.positions += (factor - 1) * (sum_3m / np.bincount(owner_n)).T[owner_n]
+    scaled.cell = factor * atoms.cell.array
+    return scaled
 
 
 def states_of(states: State | Iterable[State]) -> list[State]:

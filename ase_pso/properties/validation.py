@@ -19,7 +19,7 @@ from ase_pso.models.naming import bond_length
 from ase_pso.potential.model import Model, as_potential
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms.collection import Terms
-from ase_pso.properties import clusters, heat, solids
+from ase_pso.properties import clusters, heat, molecular_runs, molecules, solids
 from ase_pso.properties.crystals import BINARY, ELEMENTAL
 from ase_pso.properties.dimers import approaches, dimer_results, main_well
 from ase_pso.properties.false_wells import false_well
@@ -30,7 +30,10 @@ from ase_pso.runtime.ranks import Ranks, ranks_of, side_by_side
 from ase_pso.runtime.threads import thread_count
 
 _MEMBERS = 12
-_PROPERTIES = dict.fromkeys((*solids.PROPERTIES, *clusters.PROPERTIES, *heat.PROPERTIES))
+_OF_RUNS = (*heat.PROPERTIES, *molecular_runs.PROPERTIES)
+_PROPERTIES = dict.fromkeys(
+    (*solids.PROPERTIES, *clusters.PROPERTIES, *molecules.PROPERTIES, *_OF_RUNS)
+)
 
 
 def _has_no_simple_crystal(potential: Potential) -> bool:
@@ -75,6 +78,9 @@ def validate(
 ) -> Validation:
     """Look for holes in a potential, and compute what it predicts.
 
+    A force field gets the conformers, frequencies and torsion profiles of its molecules, and a run
+    of each at 500 K. With ``liquid_K`` it also gets their densities and heats of vaporisation.
+
     Args:
         crystal: The structure to describe, such as "bcc". By default the element's own.
         references: Values to show beside ours, by keys such as "Cu.c11", or "c11" for the first.
@@ -98,6 +104,11 @@ def validate(
         if value is not None:
             positive(value, what)
     given = {key: _checked_reference(key, value) for key, value in (references or {}).items()}
+    if tested.terms.has_valence:
+        asked = {"crystal": crystal, "melting": melting, "lattice_constant": lattice_constant}
+        for name in filter(asked.get, asked):
+            raise InputError(f"{name} is for crystals, and this is a force field of molecules")
+        return _of_force_field(tested, given, against, liquid_K, atoms, duration_ps, rng)
     kinds = dict(_solids(tested))
     subjects = [*kinds, *clusters.cluster_formulas(tested)]
     for subject in (key.rpartition(".")[0] for key in given):
@@ -155,6 +166,46 @@ def validate(
     return validation
 
 
+def _of_force_field(
+    potential: Potential,
+    given: Mapping[str, float],
+    against: Any,
+    liquid_K: float | None,
+    atoms: int,
+    ps: float,
+    seed: int,
+) -> Validation:
+    templates = [template for template in potential.terms.templates if template.bonds]
+    if not templates:
+        raise InputError("a validation of bonded terms needs the molecules of force-field")
+    for subject in {key.rpartition(".")[0] for key in given} - {"", *(t.name for t in templates)}:
+        raise unknown("molecule", subject, [template.name for template in templates])
+    other, other_name = _second(against, potential)
+    validation = Validation(potential=potential, other_name=other_name)
+    for template in templates:
+        validation.add(
+            molecules.MoleculeResults(potential, template, other, other_name or "", seed)
+        )
+    _add_references(validation, given)
+    if not potential.provenance.get("has_contacts", True):
+        text = "The fit saw only monomers, so the forces between molecules are mostly its priors."
+        validation.find("caution" if liquid_K else "note", text)
+    for template in templates:
+        validation.findings.append(molecular_runs.hot_molecule(potential, template, ps, seed))
+        if not molecular_runs.is_neutral(potential, template):
+            validation.find("note", f"{template.name} is an ion, so it was run only on its own.")
+        elif liquid_K:
+            validation.add(
+                molecular_runs.liquid_results(potential, template, liquid_K, atoms, ps, seed)
+            )
+        else:
+            box = molecular_runs.box_of(potential, template, 128)
+            validation.findings.append(heat.hot_run(potential, box, molecular_runs.HOT_K))
+    _add_references(validation, given)
+    validation.findings = worst_first(validation.findings)
+    return validation
+
+
 def _checked_reference(key: str, value: float) -> float:
     if (name := key.rpartition(".")[2]) not in _PROPERTIES:
         raise unknown("property", name, _PROPERTIES)
@@ -207,9 +258,11 @@ def _second(against: Any, potential: Potential) -> tuple[Any, str | None]:
     name = against.name if isinstance(against, Potential) else type(against).__name__
     if not isinstance(calculator, PotentialCalculator):
         calculator = CheckedCalculator(calculator)
-    for symbol in potential.species if not potential.terms.molecules else ():
+    singles = [template.atoms for template in potential.terms.templates[:1]]
+    for single in singles or (() if potential.terms.molecules else map(Atoms, potential.species)):
+        symbol = single.get_chemical_formula()
         try:
-            calculator.get_potential_energy(Atoms(symbol))
+            calculator.get_potential_energy(single)
         except Exception as error:  # a calculator may raise anything
             raise InputError(f"{name} cannot compute {symbol}: {error}") from None
     return calculator, f"{name} (other)" if name == potential.name else name
@@ -257,5 +310,5 @@ def _add_references(validation: Validation, given: Mapping[str, float]) -> None:
     for key, value in given.items():
         if key in rows:
             rows[key].reference = value
-        elif is_complete and key.rpartition(".")[2] not in heat.PROPERTIES:
+        elif is_complete and key.rpartition(".")[2] not in _OF_RUNS:
             raise unknown("property of this potential:", key, [*rows, *heat.PROPERTIES])

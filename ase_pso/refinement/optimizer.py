@@ -30,7 +30,9 @@ _MOST_STEPS = 100
 
 
 class EnsembleRefinement(Driver):
-    """An optimiser that adjusts a potential until its simulated g(r) and pressure meet targets.
+    """An optimiser that adjusts a potential until its liquid meets the targets of some states.
+
+    These are g(r), the pressure, the density and the heat of vaporisation.
 
     A step samples every state point once. Gauss–Newton then proposes the next potential, from
     derivatives given by fluctuation formulas. It stays close enough to the present potential for
@@ -40,7 +42,7 @@ class EnsembleRefinement(Driver):
         potential: The potential to start from, such as the result of force matching.
         states: The state points, with their targets.
         parameters: The names of the parameters to refine. By default these are all that are not
-            fixed or tied.
+            fixed or tied; of a force field, only its charges and Lennard-Jones terms.
         sample_steps: The length of the last and longest runs, which sets the noise floor.
         pressure_share: Xₚ, the weight of the pressures against g(r).
         pressure_scale: The error in a pressure, in GPa, that counts as 100%.
@@ -156,6 +158,10 @@ class EnsembleRefinement(Driver):
         """Return g(r) by pair and the pressure of each state point, now or at the start."""
         return self._merit.split(self._observed(before))
 
+    def heats_of_vaporisation(self, before: bool = False) -> list[Estimate | None]:
+        """Return that of each state point which has it as a target, now or at the start."""
+        return self._merit.heats(self._observed(before))
+
     def irun(self, steps: int | None = _MOST_STEPS) -> Iterator[bool]:
         return super().irun(steps)
 
@@ -200,6 +206,13 @@ class EnsembleRefinement(Driver):
     def _warn_of_misfit(self) -> None:
         errors = self.errors()
         worst = max(errors.rdf, errors.pressure) * math.sqrt(len(self.states))
+        for state, heat in zip(self.states, self.heats_of_vaporisation(), strict=True):
+            target = state.heat_of_vaporisation
+            if heat and target and abs(heat.value / target - 1) > 0.03 and self._ranks.leads:
+                message = (
+                    f"{state.name}: the heat of vaporisation is {heat.value:.3f} eV, not {target:g}"
+                )
+                warnings.warn(message, FitWarning, stacklevel=6)
         if worst > _FAR and self._ranks.leads:
             message = (
                 f"a typical state is still {worst:.0f}% off its targets; if those are in Å and "

@@ -19,6 +19,16 @@ _LONGEST_LOG_STEP = 1.0
 _JUMP = 1e-5  # eV
 
 
+def default_names(potential: Potential) -> list[str]:
+    """Return the free parameters; of a force field, those of the forces between molecules."""
+    names = [name for name, p in potential.parameters.items() if p.free and not p.integer]
+    if (term := potential.terms.non_bonded) is None:
+        return names
+    formulas = (f.formula.substitute(potential.parameters.ties) for f in term.functions())
+    between = {name for formula in formulas for name in formula.names}
+    return [name for name in names if name in between]
+
+
 class Variables:
     """The coordinates of the refined parameters.
 
@@ -35,7 +45,7 @@ class Variables:
         self._potential, self._objective, self._weight = potential, objective, weight
         parameters, values = potential.parameters, potential.values
         if names is None:
-            names = [name for name, p in parameters.items() if p.free and not p.integer]
+            names = default_names(potential)
         names = [names] if isinstance(names, str) else list(names)
         if not names:
             raise InputError(f"name the parameters to refine, of {', '.join(parameters)}")

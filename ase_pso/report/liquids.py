@@ -1,11 +1,13 @@
 """The tables and plots of a refinement against the structure and pressure of a liquid."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ase_pso.md.samples import Estimate
+from ase_pso.md.state import State
 from ase_pso.potential.potential import Potential
 from ase_pso.refinement.optimizer import EnsembleRefinement
 from ase_pso.report.plots import COLOURS, png
@@ -42,13 +44,31 @@ def refinement_tables(refinement: EnsembleRefinement, start: Potential) -> list[
         (state.name, _shown(state.pressure), _shown(before[1]), _shown(after[1]))
         for state, before, after in zip(*results, strict=True)
     ]
+    heats = [
+        (state.name, f"{state.heat_of_vaporisation:g}", _shown(before), _shown(after))
+        for state, before, after in zip(
+            refinement.states, *map(refinement.heats_of_vaporisation, (True, False)), strict=True
+        )
+        if state.heat_of_vaporisation is not None
+    ]
+    heading = ("Heat of vaporisation (eV)", "target", "initial", "optimized")
     return [
         aligned([("Parameter", "initial", "optimized", ""), *parameters], right=[1, 2]),
         aligned([("%", "initial", "optimized"), *errors], right=[1, 2]),
         aligned(
             [("Pressure (GPa)", "target", "initial", "optimized"), *pressures], right=[1, 2, 3]
         ),
+        *([aligned([heading, *heats], right=[1, 2, 3])] if heats else []),
     ]
+
+
+def density_table(states: Sequence[State], densities: Sequence[Estimate]) -> str:
+    """Return the densities that runs at constant pressure gave, beside their targets."""
+    rows = [
+        (state.name, f"{state.density:g}", _shown(found), f"{found.value / state.density - 1:+.1%}")
+        for state, found in zip(states, densities, strict=True)
+    ]
+    return aligned([("Density (g/cm³)", "target", "at constant pressure", ""), *rows], [1, 2, 3])
 
 
 def rdf_csv(refinement: EnsembleRefinement) -> str:

@@ -19,6 +19,7 @@ from ase_pso.properties.results import Finding, Validation, verdict_of
 from ase_pso.references.comparison import Comparison
 from ase_pso.report import sources
 from ase_pso.report.fit_page import FitReport
+from ase_pso.report.force_fields import molecules_plot
 from ase_pso.report.minima import minima_plot
 from ase_pso.report.page import Page
 from ase_pso.report.plots import curves_plot
@@ -34,6 +35,12 @@ _CHECKS = {
     "binding_energy": (
         "Clusters are the lowest of a brief basin-hopping search, with harmonic frequencies."
     ),
+    "conformers": (
+        "Conformers are from a brief basin-hopping search, and any second calculator relaxed them "
+        "again. Frequencies are harmonic, at the lowest conformer. Torsion profiles are relaxed "
+        "with the force field, and a second calculator gave the energies of those structures."
+    ),
+    "density": "The density and the heat of vaporisation are from a run at one atmosphere.",
     "diffusion": "g(r) and the diffusion constant are from a run at constant energy.",
     "melting_point": (
         "The melting point is that of the Z method at constant volume, an upper estimate."
@@ -69,13 +76,17 @@ def validation_page(found: Validation) -> str:
     for rows in found.tables().values():
         page.table(rows)
     page.heading("Curves")
-    page.picture(curves_plot(found.curves), "Dimer curves, equations of state and runs")
+    page.picture(curves_plot(found.curves), "The curves of the static checks and of the runs")
     page.heading("Parameters")
+    if potential.terms.templates:
+        page.picture(molecules_plot(potential), "Each molecule, with the types of its atoms")
     page.table(parameter_rows(potential, {}))
     names = {row.name for row in found.rows}
     sentences = [
         f"The potential {potential.name} ({cutoff_text(potential.terms)}) was tested with ase-pso.",
-        "Dimers were pushed together in search of holes, and a short Langevin run was made hot.",
+        "Each molecule was run hot, on its own and in a dense fluid."
+        if potential.terms.has_valence
+        else "Dimers were pushed together in search of holes, and a short run was made hot.",
         *(sentence for name, sentence in _CHECKS.items() if name in names),
     ]
     cited = sources.potential_sources(potential)

@@ -14,6 +14,8 @@ from ase_pso.structure.connectivity import Rotor
 from ase_pso.structure.symmetry import best_rotations, centred, find_group, kinds, symmetrised
 from ase_pso.structure.topology import Topology
 
+# The array that numbers the rigid molecules, because extended XYZ cannot hold their constraints.
+MOLECULE_KEY = "rigid_molecule"
 # Molecules that differ from their mean shape by less than this many Å are meant to be alike.
 _SAME_SHAPE = 0.1
 
@@ -102,10 +104,23 @@ class Bodies:
         return x_n3
 
 
+def restore_constraints(atoms: Atoms) -> None:
+    """Hold the molecules that the array MOLECULE_KEY numbers, unless the atoms have constraints."""
+    if atoms.constraints or not atoms.has(MOLECULE_KEY):
+        return
+    from ase.constraints import FixBondLengths  # which loads much of SciPy
+
+    label_n = atoms.arrays[MOLECULE_KEY]
+    molecules = (np.flatnonzero(label_n == label).tolist() for label in np.unique(label_n) if label)
+    if pairs := [pair for molecule in molecules for pair in combinations(molecule, 2)]:
+        atoms.set_constraint(constraint := FixBondLengths(pairs))
+        constraint.is_restored = True  # so that a search goes by the array, or by its own rigid=
+
+
 def constrained_molecules(atoms: Atoms) -> list[list[int]]:
     """Return the molecules that the atoms' constraints hold rigid; refuse other constraints."""
     bonds: set[frozenset[int]] = set()
-    for constraint in atoms.constraints:
+    for constraint in (c for c in atoms.constraints if not hasattr(c, "is_restored")):
         from ase.constraints import FixBondLengths  # which loads much of SciPy
 
         if not isinstance(constraint, FixBondLengths):

@@ -130,6 +130,13 @@ class CellListEvaluator(Evaluator):
         self.builds += 1
         return True
 
+    def scale(self, factor: float) -> None:
+        """Scale the cell and its grid in place. The caller moves the atoms, and lists them anew."""
+        grid, self._cell = self.grid, factor * self._cell
+        for array in (grid.cell, grid.images, grid.drift_s3, self.system.images):
+            array *= factor
+        grid.inverse[:] /= factor
+
     def _renew(self) -> bool:
         system = self.system
         return renew_lists(

@@ -9,8 +9,9 @@ from ase_pso.io.files import PathLike
 from ase_pso.io.jobs.job import DATA, LOSS, NUMBER, read_job
 from ase_pso.io.jobs.sets import Sets
 from ase_pso.io.readers.reading import read_structures
-from ase_pso.md.building import liquid_box
+from ase_pso.md.building import liquid_box, named_molecules
 from ase_pso.md.state import State
+from ase_pso.models.force_fields.cheminformatics import is_a_file
 from ase_pso.models.loading import load_potential
 from ase_pso.potential.model import Model
 from ase_pso.refinement.optimizer import EnsembleRefinement
@@ -20,10 +21,12 @@ SCHEMA: dict[str, Any] = {
     "version": int,
     "start": str,
     "parameters": list,
+    "molecules": dict,
     "states": [
         dict.fromkeys(("name", "structure", "formula", "rdf", "trajectory"), str)
         | dict.fromkeys(("temperature_K", "density", "pressure", "weight"), NUMBER)
         | dict.fromkeys(("r_min", "r_max", "timestep_fs"), NUMBER)
+        | dict.fromkeys(("target_density", "heat_of_vaporisation"), NUMBER)
     ],
     "refinement": dict.fromkeys(_OPTIONS, NUMBER) | dict.fromkeys(("sample_steps", "seed"), int),
     "data": [{key: kind for key, kind in DATA.items() if key != "test"}],
@@ -42,6 +45,12 @@ class RefiningSetup:
                 raise InputError("a refinement needs a potential as start, and [[states]]")
         with job.at("start"):
             self.start = load_potential(job.get("start"))
+        with job.at("molecules"):
+            given = {
+                name: os.path.join(self._folder, s) if isinstance(s, str) and is_a_file(s) else s
+                for name, s in job.get("molecules", {}).items()
+            }
+            self._molecules = named_molecules(self.start) | named_molecules(given)
         self.states = [self._state(k, dict(entry)) for k, entry in enumerate(job.get("states"))]
         self.objective = None
         if job.get("data"):
@@ -58,6 +67,8 @@ class RefiningSetup:
         with self.job.at("states", k):
             if "temperature_K" not in entry:
                 raise InputError("a state needs its temperature_K")
+            if "formula" in entry and "target_density" in entry:
+                entry.setdefault("density", entry["target_density"])
             given = entry.keys() & {"structure", "formula", "density"}
             starts_at_last_frame = not given and "trajectory" in entry
             if given not in ({"structure"}, {"density", "formula"}) and not starts_at_last_frame:
@@ -66,7 +77,9 @@ class RefiningSetup:
                 )
             atoms = read_structures(entry.pop("structure"))[-1][1] if "structure" in entry else None
             if "formula" in entry:
-                atoms = liquid_box(entry.pop("formula"), entry.pop("density"))
+                atoms = liquid_box(
+                    entry.pop("formula"), entry.pop("density"), molecules=self._molecules
+                )
             state = State(atoms, **entry)
             state.check(self.start.terms)
         return state

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
+from ase_pso.arrays import Floats, Ints
 from ase_pso.errors import InputError
 from ase_pso.io.export.lammps import lammps_files
 from ase_pso.io.export.molecular import lammps
@@ -19,6 +20,7 @@ from ase_pso.io.lammps.reading import FRAGMENT
 from ase_pso.potential.model import Model, as_potential
 from ase_pso.potential.potential import Potential
 from ase_pso.properties.parts import charges_of
+from ase_pso.structure.internal import internal_coordinates
 from ase_pso.structure.topology import Topology
 
 PROGRAMS = {"openmm": "OpenMM", "gromacs": "GROMACS", "lammps": "LAMMPS"}
@@ -52,6 +54,21 @@ def system_files(potential: Potential, atoms: Atoms, to: str) -> dict[str, str]:
     }
 
 
+def _forces(system: MolecularSystem, to: str, program: str) -> Floats:
+    files = _WRITERS[to](system)
+    if to == "openmm":
+        return openmm_forces(system, files)
+    if to == "gromacs":
+        return gromacs_forces(system, files, program)
+    return lammps.lammps_forces(files, program)
+
+
+def _in_straight_angles(system: MolecularSystem) -> Ints:
+    """Return the atoms whose forces LAMMPS rounds off, for it keeps sin θ from falling to zero."""
+    angles = system.topology.angles
+    return angles[np.sin(internal_coordinates(system.positions, angles)["theta"]) < 1.001e-3]
+
+
 def force_difference(potential: Potential, atoms: Atoms, to: str, program: str) -> float:
     """Run the program, and return the most by which a force differs from ours, in eV/Å.
 
@@ -66,19 +83,15 @@ def force_difference(potential: Potential, atoms: Atoms, to: str, program: str) 
     rattled = topology.labelled(atoms)
     rattled.positions += shift_n3
     for trial in (atoms, rattled):
-        files = system_files(potential, trial, to)
         if to == "lammps" and not has_molecules(potential):
-            forces = lammps.lammps_forces(files, program)
+            forces = lammps.lammps_forces(system_files(potential, trial, to), program)
+            gap_n3 = forces - calculator.get_forces(trial)
         else:
-            system = MolecularSystem(potential, trial, PROGRAMS[to])
-            trial = system.structure
-            if to == "openmm":
-                forces = openmm_forces(system, files)
-            elif to == "gromacs":
-                forces = gromacs_forces(system, files, program)
-            else:
-                forces = lammps.lammps_forces(files, program)
-        worst = float(np.maximum(worst, abs(forces - calculator.get_forces(trial)).max()))
+            system = MolecularSystem(potential, trial, PROGRAMS[to], warn=False)
+            gap_n3 = _forces(system, to, program) - calculator.get_forces(system.structure)
+            if to == "lammps":
+                gap_n3[_in_straight_angles(system)] = 0.0
+        worst = float(np.maximum(worst, abs(gap_n3).max()))
     return worst  # which keeps a NaN
 
 

@@ -168,7 +168,8 @@ def _parameters(system: MolecularSystem, wells: native.LennardJones) -> str:
     )
     return (
         f"; {system.title}\n; gmx grompp && gmx mdrun\n\n"
-        f"; These settings are part of the potential.\n{first}\n; Langevin dynamics, to change as you like.\n{second}"
+        f"; These settings are part of the potential.\n{first}\n"
+        f"; Langevin dynamics, to change as you like.\n{second}"
     )
 
 

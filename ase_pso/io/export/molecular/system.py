@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import combinations
+from typing import NoReturn
 
 import numpy as np
 from ase import Atoms
@@ -67,9 +68,8 @@ class MolecularSystem(Sums):
         lattice: The Ewald sum, if there is one.
     """
 
-    def __init__(self, potential: Potential, atoms: Atoms, program: str) -> None:
+    def __init__(self, potential: Potential, atoms: Atoms, program: str, warn: bool = True) -> None:
         self.potential, self.program, self.values = potential, program, potential.values
-        self.purpose = f"the export to {program}"
         self.structure = atoms = in_standard_form(atoms)
         self.is_periodic = bool(atoms.pbc.all())
         terms = potential.terms.at(self.values)
@@ -82,7 +82,8 @@ class MolecularSystem(Sums):
         atoms.positions, self.labels = topology.positions, topology.types
         for molecule in self.terms.molecules:
             if molecule.shape is not None and not self.terms.bends(molecule):
-                give_shape(atoms.positions, topology.members[molecule.formula], *molecule.shape)
+                rows = topology.members[molecule.formula]
+                give_shape(atoms.positions, rows, *molecule.shape, warn=warn)
         self.sites: list[tuple[list[int], float]] = []
         for name, rows in topology.virtual_sites.items():
             distance = float(Formula(self.terms.hosts[name].sites[name])(self.values))
@@ -125,6 +126,14 @@ class MolecularSystem(Sums):
 
     def non_bonded(self, term: NonBonded) -> None:
         self.lattice = term.lattice
+
+    def refuse(self) -> NoReturn:
+        raise self.refuse_for(f"a term of the kind {self._kind}", self._elsewhere)
+
+    @property
+    def _elsewhere(self) -> str:
+        has_molecules = self.terms.molecules or self.terms.has_valence
+        return "run it in ASE" if has_molecules else "export --to lammps"
 
     def refuse_for(self, what: str, remedy: str = "export --to openmm") -> InputError:
         return InputError(f"{self.program} cannot express {what}; {remedy}")
