@@ -235,7 +235,7 @@ class Definition(Sums):
             return
         atoms, is_bond_nn = Atoms(topology.numbers, topology.positions), self._bonds_apart_nn == 1
         names_n = list(zip(topology.types, self._symbol_n, strict=True))
-        paths = [(n,) for n, names in enumerate(names_n) if labels[0] in names]
+        paths: list[tuple[int, ...]] = [(n,) for n, own in enumerate(names_n) if labels[0] in own]
         for label in labels[1:]:
             paths = [
                 (*path, n)

@@ -45,7 +45,9 @@ def type_indices(term: NonBonded, topology: Topology) -> Ints:
 def lattice_of(term: NonBonded, charge_t: Floats) -> tuple[LatticeSum, dict] | None:
     """Return the lattice sum of a periodic term, with the factor of each two types."""
     names = list(term.types)
-    return term.lattice and (
+    if term.lattice is None:
+        return None
+    return (
         term.lattice,
         {
             (names[s], names[t]): COULOMB * charge_t[s] * charge_t[t]

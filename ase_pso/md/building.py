@@ -53,7 +53,7 @@ def liquid_box(
 
 def named_molecules(given: Any) -> dict[str, Atoms]:
     if isinstance(given, Potential | Model) or given is None:
-        return molecules_of(given and given.terms)
+        return molecules_of(given.terms if given else None)
     if not isinstance(given, Mapping):
         raise InputError(
             f"molecules must be given by name, as in {{'EtOH': 'CCO'}}, not {given!r:.40}"

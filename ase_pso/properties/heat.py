@@ -78,8 +78,8 @@ def fluid_start(potential: Potential) -> tuple[Atoms, float] | None:
     return liquid_box(formula, density_of(box) * box.cell.volume / max(45 * count, 250)), _FLUID_K
 
 
-def hot_run(potential: Potential, atoms: Atoms, temperature_K: float) -> Finding:
-    what = f"{atoms.get_chemical_formula()} at {temperature_K:.0f} K"
+def hot_run(potential: Potential, atoms: Atoms, temperature_K: float, name: str = "") -> Finding:
+    what = f"{name or atoms.get_chemical_formula()} at {temperature_K:.0f} K"
     try:
         dynamics = Dynamics(potential, atoms, temperature_K, np.random.default_rng(0))
         dynamics.settle()

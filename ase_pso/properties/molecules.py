@@ -110,7 +110,8 @@ class MoleculeResults(Results):
             self._row(f"{name}_wavenumber", f"{name.capitalize()} frequency", "cm⁻¹", *ends)
         axes = f"{self._name}: frequencies", "Mode", "Frequency (cm⁻¹)"
         for spectrum, label, style in zip(spectra, self._labels, "ox", strict=False):
-            self.curves.append(Curve(*axes, label, 1.0 + np.arange(len(spectrum)), spectrum, style))
+            modes = np.arange(1, len(spectrum) + 1, dtype=float)
+            self.curves.append(Curve(*axes, label, modes, spectrum, style))
         if theirs is not None and theirs.modes != ours.modes:
             self.find("caution", f"{self._name} is linear with only one of the two calculators.")
         elif theirs is not None:

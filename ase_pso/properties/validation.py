@@ -200,7 +200,8 @@ def _of_force_field(
             )
         else:
             box = molecular_runs.box_of(potential, template, 128)
-            validation.findings.append(heat.hot_run(potential, box, molecular_runs.HOT_K))
+            what = f"liquid {template.name}"
+            validation.findings.append(heat.hot_run(potential, box, molecular_runs.HOT_K, what))
     _add_references(validation, given)
     validation.findings = worst_first(validation.findings)
     return validation

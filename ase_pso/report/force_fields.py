@@ -100,12 +100,10 @@ def valence_plot(potential: Potential, references: Sequence[Reference]) -> bytes
         (variable, x_label, factor), seen = _AXES[kind], _sampled(summands[0], topologies)
         if not len(seen[variable]):
             continue
-        ends = (
-            (-np.pi, np.pi)
-            if kind == "torsion"
-            else (seen[variable].min() - 0.02, seen[variable].max() + 0.02)
-        )
-        x = np.linspace(*ends, 181).clip(max=np.inf if kind == "bond" else np.pi)
+        low, high = seen[variable].min() - 0.02, seen[variable].max() + 0.02
+        if kind == "torsion":
+            low, high = -np.pi, np.pi
+        x = np.linspace(low, high, 181).clip(max=np.inf if kind == "bond" else np.pi)
         at = values | {name: sample.mean() for name, sample in seen.items()} | {variable: x}
         at["cos_theta"] = np.cos(x)
         y = sum((v.function.formula({**at, **v.function.constants}) for v in summands), 0 * x)
@@ -121,6 +119,8 @@ def valence_plot(potential: Potential, references: Sequence[Reference]) -> bytes
     for ((title, x_label), lines), axis in zip(curves.items(), axes, strict=True):
         _draw_lines(axis, lines)
         axis.set(title=title, xlabel=x_label, ylabel="Energy (eV)")
+        if title == "Torsions":
+            axis.set_xticks(range(-180, 181, 60))
     return png(figure)
 
 

@@ -93,8 +93,8 @@ class Connectivity:
     def pairs_14(self) -> Ints:
         """The pairs that are three bonds apart, and no nearer by another way round a ring."""
         size = len(self.numbers)
-        keys = (np.sort(pairs) @ [size, 1] for pairs in (self.torsions[:, ::3], self.exclusions))
-        return np.column_stack(np.divmod(np.setdiff1d(*keys), max(size, 1)))
+        ends, nearer = (np.sort(p) @ [size, 1] for p in (self.torsions[:, ::3], self.exclusions))
+        return np.column_stack(np.divmod(np.setdiff1d(ends, nearer), max(size, 1)))
 
     @cached_property
     def near_pairs(self) -> Ints:

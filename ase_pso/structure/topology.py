@@ -82,7 +82,8 @@ class Topology:
         self = cls.__new__(cls)
         self._place(atoms)
         if terms.has_valence:
-            self._connect(connectivity_of(terms, atoms, earlier and earlier.connectivity), atoms)
+            known = earlier.connectivity if earlier else None
+            self._connect(connectivity_of(terms, atoms, known), atoms)
             return self
         if terms.molecules:
             self.members = Perception(terms, atoms, self.cell, self.wrap_n3).members
@@ -104,7 +105,8 @@ class Topology:
         self.wrap_n3 = np.zeros((len(atoms), 3))  # whole cells, which are added to each position
         if atoms.pbc.any():
             self.wrap_n3 -= np.floor(atoms.positions @ np.linalg.pinv(self.cell)) * atoms.pbc
-        self.bonds, self.owners = np.zeros((0, 2), dtype=int), np.arange(len(atoms))
+        self.bonds = np.zeros((0, 2), dtype=int)
+        self.owners: Ints = np.arange(len(atoms))
         self.members: dict[str, Ints] = {}  # for each Molecule, rows of its centre and ligands
         self.virtual_sites: dict[str, Ints] = {}
         self._type_n, self._rigid = None, []

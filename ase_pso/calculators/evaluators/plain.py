@@ -133,7 +133,7 @@ class Evaluator:
             charges=field.equilibration.laid_out(self.topology, self.starts[-1])
             if field.equilibration
             else None,
-            molecular=field.molecular and field.molecular.laid_out(self.topology),
+            molecular=field.molecular.laid_out(self.topology) if field.molecular else None,
         )
 
     def evaluate(self, want_virial: bool, want_energies: bool) -> float:

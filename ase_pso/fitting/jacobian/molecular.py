@@ -143,7 +143,7 @@ class MolecularBlock:
         size = 1 + table_t3.size * bool(len(moved))
         out = Columns(
             *(np.zeros((1, size, *total.shape[1:])) for total in totals), np.zeros((0, 0))
-        )  # type: ignore[call-arg, arg-type]
+        )  # type: ignore[call-arg]
         add_non_bonded_columns(self._pairs, self._factor_p4, self._type_n, table_t3, out)
         by_type = [array[0] for array in out[:3]]
         for frame, field_tn4, virial_tt6 in self._long_ranges:

@@ -223,7 +223,7 @@ def ring_sizes(connectivity: Connectivity) -> list[int]:
     """Return for each atom the size of the smallest ring that it is in, or 0 for no small one."""
     partners, sizes = connectivity.partners, []
     for start in range(len(partners)):
-        paths, size = [(start, n) for n in partners[start]], 0
+        paths, size = list[tuple[int, ...]]((start, n) for n in partners[start]), 0
         while paths and not size and len(paths[0]) < _LARGEST_RING:
             paths = [(*path, n) for path in paths for n in partners[path[-1]] if n not in path]
             size = next((len(path) for path in paths if start in partners[path[-1]]), 0)
@@ -246,9 +246,8 @@ def assigned_types(species: Sequence[Species], depth: int) -> list[list[str]]:
             typed.append(list(graph.types))
             continue
         own = zip(graph.numbers, connectivity.partners, ring_sizes(connectivity), strict=True)
-        labels = [
-            (z, len(partners), ring, (k + 1) * bool(kind.charge)) for z, partners, ring in own
-        ]
+        ion = (k + 1) * bool(kind.charge)
+        labels = [(z, len(partners), ring, ion) for z, partners, ring in own]
         colours = refined(graph, labels, depth)
         # The numbers follow the bonds, and so do not depend on the order of the atoms.
         ranks = [(-ring, -bonds) for _, bonds, ring, _ in labels]
@@ -269,7 +268,6 @@ def templates_of(species: Sequence[Species], types: Iterable[Sequence[str]]) -> 
             name += f"_{formulas[: k + 1].count(formulas[k])}"
         x_n3 = kind.geometries[0] - kind.geometries[0].mean(axis=0)
         elements = tuple(chemical_symbols[z] for z in kind.graph.numbers)
-        templates.append(
-            Template(name, elements, tuple(own), kind.graph.bonds, x_n3.round(4).tolist())
-        )  # type: ignore[arg-type]
+        bonds = tuple((i, j) for i, j in kind.graph.bonds)
+        templates.append(Template(name, elements, tuple(own), bonds, x_n3.round(4).tolist()))
     return templates

@@ -32,10 +32,10 @@ def _about_its_minimum(coefficient_k: Sequence[float], usual: float) -> tuple[fl
     quartic = Polynomial(coefficient_k)
     if not any(coefficient_k[1:]):
         return usual, 0.0, 0.0, 0.0
-    roots = [root.real for root in quartic.deriv().trim().roots() if abs(root.imag) < 1e-9]
+    roots = [z.real for z in map(complex, quartic.deriv().trim().roots()) if abs(z.imag) < 1e-9]
     if not roots:
         return None
-    shift = float(min(roots, key=abs))
+    shift = min(roots, key=abs)
     moved = np.append(quartic(Polynomial([shift, 1])).coef, np.zeros(4))
     return usual + shift, *moved[2:5].tolist()
 
