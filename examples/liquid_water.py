@@ -24,20 +24,20 @@ from ase_pso import (
 KELVIN, DENSITY, HEAT = 298.15, 0.997, 43.99 / 96.485  # in g/cm³, and in eV for each molecule
 
 frames = read_references(sys.argv[1])
-steps = int(sys.argv[2]) if sys.argv[2:] else 40_000
+steps = int(sys.argv[2]) if sys.argv[2:] else 20_000
 
-objective = Objective(models.force_field(frames), frames)
+objective = Objective(models.force_field(frames, cutoff=8, accuracy=1e-5), frames)
 fit = ParticleSwarm(objective, rng=1, logfile=None)
 fit.run()
 
 box = liquid_box("(H2O)125", DENSITY)
-state = State(box, KELVIN, target_density=DENSITY, heat_of_vaporisation=HEAT)
+state = State(box, KELVIN, target_density=DENSITY, heat_of_vaporisation=HEAT, timestep_fs=2)
 refinement = EnsembleRefinement(fit.potential, state, sample_steps=steps, rng=1)
 refinement.run()
 refinement.potential.write("water.json")
 
 print(f"\n{'':14}{'Forces (eV/Å)':>15}{'Density (g/cm³)':>20}{'Heat (eV)':>18}")
-larger = State(liquid_box("(H2O)216", 0.95, rng=2), KELVIN)
+larger = State(liquid_box("(H2O)216", 0.95, rng=2), KELVIN, timestep_fs=2)
 for name, potential in (("force-matched", fit.potential), ("refined", refinement.potential)):
     (run,) = sample_states(potential, larger, steps, constant_pressure=True, vapour=True, rng=2)
     density, heat = run.density, run.heat_of_vaporisation

@@ -9,6 +9,7 @@ from ase import Atoms
 from ase.build import bulk, molecule
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.cluster import Icosahedron
+from molecules import force_field, liquid
 from scipy.spatial.transform import Rotation
 
 from ase_pso import (
@@ -259,6 +260,10 @@ TABLE = {
     "flexible-water": (
         models.flexible_water(cutoff=6, accuracy=1e-12).starting_from(models.published("spc-fw")),
         lambda seed: solution(seed=seed, waters=4, ion=None),
+    ),
+    "force-field": (
+        force_field("HCOOH", "H2O", cutoff=6, accuracy=1e-9),
+        lambda seed: liquid("(HCOOH)2(H2O)2", 0.5, seed, skew=0.03),
     ),
     "gupta": (
         varied(models.gupta("CuAg"), A=0.09, xi=1.2, p=10.9, q=2.5),

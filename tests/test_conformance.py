@@ -5,6 +5,9 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 import pytest
+from ase import Atoms
+from ase.build import molecule
+from molecules import liquid, scattered
 from systems import labelled, mixture, random_many_body
 
 from ase_pso import (
@@ -27,6 +30,7 @@ from ase_pso import (
     ParticleSwarm,
     ThreeBody,
     Topology,
+    models,
     read_potential,
 )
 from ase_pso.calculators.definition import Definition
@@ -103,6 +107,7 @@ CASES = {
         {"chi": 1.5},
     ),
 }
+OF_A_FORCE_FIELD = "template", "non-bonded", "torsion", "improper"
 # This keeps the atoms apart, whatever the kinds.
 CORE = [
     Pair(pair, "0.02*((2.6/r)**8 - (2.6/r)**4)", 4.5)
@@ -147,7 +152,7 @@ def slope(function, h=1e-4):
 def test_every_kind_has_a_case():
     ours = {name for name, kind in KINDS.items() if kind.__module__.startswith("ase_pso.")}
     # An atom type has no energy; see the tests of the topology. Many-body takes no molecules.
-    assert ours == {*CASES, "atom-type", "many-body"}
+    assert ours == {*CASES, *OF_A_FORCE_FIELD, "atom-type", "many-body"}
 
 
 @pytest.mark.parametrize("kinds", PAIRS)
@@ -163,6 +168,18 @@ def test_the_conformance_of_many_body(others):
         terms, values = CASES[kind]
         model += Model(terms, [Parameter(name, value) for name, value in values.items()])
     check(model, structure(), {"many-body"})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("others", [(), ("embedding",), ("three-body", "multipole")])
+def test_the_conformance_of_a_force_field(others):
+    model = scattered(models.force_field([molecule("HCOOH"), Atoms("Ar")], cutoff=6, accuracy=1e-9))
+    assert {term.kind for term in model.terms} >= set(OF_A_FORCE_FIELD)
+    for kind in others:
+        terms, values = CASES[kind]
+        model += Model(terms, [Parameter(name, value) for name, value in values.items()])
+    model = Model(model.terms, model.parameters.values(), offsets=False)
+    check(model, liquid("(HCOOH)2Ar3", 0.6), set(OF_A_FORCE_FIELD))
 
 
 def check(model, atoms, kinds):

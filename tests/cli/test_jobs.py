@@ -61,7 +61,7 @@ def test_a_fit_keeps_its_start_and_the_users_job():
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in MODELS if not re.match("ion|.*-(hf|water)", name)]
+    "name", [name for name in MODELS if not re.match("ion|force|.*-(hf|water)", name)]
 )
 def test_init_writes_a_job_whose_parameter_lines_change_nothing(name):
     from ase_pso import read_references

@@ -35,7 +35,7 @@ REFUSED = {
     "flexible water": "skip the pairs",
     "two ghosts": "virtual site M",
 }
-ELSEWHERE = "many-body", "ewald", "ion-water-coulomb", "flexible-water"
+ELSEWHERE = "many-body", "ewald", "ion-water-coulomb", "flexible-water", "force-field"
 STYLES = {
     "stillinger-weber": "sw",
     "tersoff": "tersoff",
