@@ -56,6 +56,14 @@ def start_lammps():
 
 
 @pytest.fixture(scope="session")
+def gromacs():
+    """The program that has double precision, which the sharp checks need."""
+    if not (program := shutil.which("gmx_d")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs GROMACS's gmx_d")
+    return program
+
+
+@pytest.fixture(scope="session")
 def mpiexec():
     """Gives the command that starts Python on some ranks of a real MPI."""
     beside = shutil.which("mpiexec", path=Path(sys.executable).parent)

@@ -28,11 +28,11 @@ from ase_pso.models.catalogue import MODELS
 
 REFUSED = {
     "ion-water": "virtual site G",
-    "ion-water-3site": "skip the pairs",
+    "ion-water-3site": "with --structure",
     "polarizable": "charge equilibration",
     "polarizable-hf": "charge equilibration",
     "own angles": "no style for the C–Si bond",
-    "flexible water": "skip the pairs",
+    "flexible water": "with --structure",
     "two ghosts": "virtual site M",
 }
 ELSEWHERE = "many-body", "ewald", "ion-water-coulomb", "flexible-water", "force-field"
@@ -214,7 +214,7 @@ def test_further_refusals():
         (Model([Multipole("Cu", 1, {"Ag": "1/r**2"}, 5)], []), "same weight of Ag at Cu"),
         (models.stillinger_weber("Si", **silicon | {"q": -1}), "negative q"),
         (models.lennard_jones("Ar", epsilon=1, sigma=1), "has no cutoff"),
-        (models.published("spc-fw"), "skip the pairs"),
+        (models.published("spc-fw"), "with --structure"),
         (Model([Ewald({"Na": 1}), Pair(("Na", "Na"), "2/r")], []), "no pair term c/r beside"),
         (Model([Embedding("Cu", "rho**2", {"Cu": "cos(r)"}, 5)], []), "negative densities"),
     ):

@@ -14,6 +14,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io import write
 from matplotlib.image import imread
 from molecules import force_field, liquid, shaken, side_by_side
+from rdkit import Chem
 from systems import labelled
 
 from ase_pso import (
@@ -176,12 +177,22 @@ def test_ethanol_from_dft(cross_terms, limit, public_data):
     validation = validate(potential, duration_ps=20)
     assert validation.level == "passed"
     # PBE has trans and gauche within 10 meV of each other, and the O–H stretch near 3,720 cm⁻¹.
-    assert validation["conformers"] == 2 and validation["conformer_2"] < 0.03
-    assert validation["highest_wavenumber"] == pytest.approx(3720, abs=60)
+    values = validation.values
+    assert values["C2H6O.conformers"] == 2 and values["C2H6O.conformer_2"] < 0.03
+    assert values["C2H6O.highest_wavenumber"] == pytest.approx(3720, abs=60)
 
 
 @pytest.mark.slow
-def test_torsion_scans_without_forces(public_data):
+@pytest.mark.parametrize("index", [0, 29, 58])
+def test_a_torsion_scan_without_forces(index, public_data):
     packed = (public_data / "molecules/torsion_scans.json.gz").read_bytes()
-    for scan in SCANS_OF(json.loads(gzip.decompress(packed))):
-        pass
+    scan, frames = list(json.loads(gzip.decompress(packed)).values())[index], []
+    mapped = Chem.MolFromSmiles(scan["metadata"]["mapped_smiles"], sanitize=False).GetAtoms()
+    numbers = [atom.GetAtomicNum() for atom in sorted(mapped, key=Chem.Atom.GetAtomMapNum)]
+    for positions, energy in zip(scan["final_geometries"], scan["final_energies"], strict=True):
+        frames.append(atoms := Atoms(numbers, units.Bohr * np.array(positions)))
+        atoms.info["charge"] = scan["metadata"]["mol_charge"]
+        atoms.calc = SinglePointCalculator(atoms, energy=units.Hartree * energy)
+    potential = fitted(models.force_field(frames[::2]), frames[::2])
+    spread = np.std([atoms.get_potential_energy() for atoms in frames])
+    assert evaluate(potential, frames[1::2])["total_energy_rmse"] < 0.25 * spread

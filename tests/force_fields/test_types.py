@@ -84,24 +84,11 @@ def test_isomers_are_two_molecules():
     assert [template.name for template in model.terms.templates] == ["C2H6O_1", "C2H6O_2"]
 
 
-def hopped(atoms):
-    """A proton of the first of two waters on the second."""
-    atoms = atoms.copy()
-    atoms.positions[1] = atoms.positions[3] + 0.98 * unit(3 * atoms[3].position - sum_of(atoms))
-    return atoms
-
-
-def sum_of(atoms):
-    return atoms.positions[3:].sum(axis=0)
-
-
-def unit(vector):
-    return vector / np.linalg.norm(vector)
-
-
 def test_frames_with_other_bonds_are_named():
     frames = [side_by_side("H2O", "H2O", seed=seed, gap=3.2) for seed in range(12)]
-    frames[7] = hopped(frames[7])
+    x_n3 = frames[7].positions  # a proton of the first water goes to the lone pairs of the second
+    away = 2 * x_n3[3] - x_n3[4] - x_n3[5]
+    x_n3[1] = x_n3[3] + 0.98 * away / np.linalg.norm(away)
     with pytest.raises(InputError, match=r"frame 7: the bonds differ .* 11 other frames.*H3O"):
         models.force_field(frames)
     with pytest.raises(InputError, match=r"frame 7: .* knows only H2O"):
