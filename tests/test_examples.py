@@ -14,6 +14,7 @@ SHORT = {
     "learn_silicon.py": ["3"],
     "silicon_transfer.py": ["0.25"],
 }
+FRAMES = {"copper_md.py": "dft-crystals/Cu.xyz", "liquid_water.py": "water/water_train.xyz.gz"}
 SLOW = {"learn_iodide_water.py"}  # minutes of DFT
 
 
@@ -21,8 +22,8 @@ SLOW = {"learn_iodide_water.py"}  # minutes of DFT
 @pytest.mark.parametrize("name", sorted({p.name for p in EXAMPLES.glob("*.py")} - SLOW))
 def test_example(name, request, tmp_path, monkeypatch):
     command = [str(EXAMPLES / name), *SHORT.get(name, [])]
-    if name == "copper_md.py":
-        command.append(str(request.getfixturevalue("public_data") / "dft-crystals/Cu.xyz"))
+    if name in FRAMES:
+        command.insert(1, str(request.getfixturevalue("public_data") / FRAMES[name]))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")  # other tests run beside it
     if "tblite" in (EXAMPLES / name).read_text(encoding="utf-8"):  # it heeds that only as it loads

@@ -32,8 +32,9 @@ def test_the_search_finds_trans_and_gauche_butane():
     atoms.calc = models.force_field(atoms, cross_terms=False).calculator()
     search = FreeEnergyBasinHopping(atoms, 300, rng=1, logfile=None)
     search.run(40)
-    assert [minimum.point_group for minimum in search.minima] == ["C2h", "C2"]
-    assert 55 < 180 - abs(search.minima[1].atoms.get_dihedral(0, 1, 2, 3) - 180) < 80
+    found = {minimum.point_group: minimum.atoms for minimum in search.minima}
+    assert len(search.minima) == 2 and set(found) == {"C2h", "C2"}
+    assert 55 < 180 - abs(found["C2"].get_dihedral(0, 1, 2, 3) - 180) < 80
 
 
 def test_the_command_searches_a_cluster_of_flexible_molecules():
