@@ -220,7 +220,9 @@ class Potential:
             "units": UNITS,
             "terms": [term.todict() for term in self.terms],
             "parameters": {
-                name: {"value": self._values[name]} | parameter.todict()
+                # A tied parameter may still hold the value that it had in an earlier file.
+                name: {"value": self._values[name]}
+                | (parameter.updated(parameter.tie) if parameter.tie else parameter).todict()
                 for name, parameter in self.parameters.items()
             },
             "constraints": self.parameters.constraints,

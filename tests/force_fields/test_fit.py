@@ -179,7 +179,8 @@ def test_ethanol_from_dft(cross_terms, limit, public_data):
     # PBE has trans and gauche within 10 meV of each other, and the O–H stretch near 3,720 cm⁻¹.
     values = validation.values
     assert values["C2H6O.conformers"] == 2 and values["C2H6O.conformer_2"] < 0.03
-    assert values["C2H6O.highest_wavenumber"] == pytest.approx(3720, abs=60)
+    margin = 60 if cross_terms else 120  # a harmonic bond takes the mean stiffness at 500 K
+    assert values["C2H6O.highest_wavenumber"] == pytest.approx(3720, abs=margin)
 
 
 @pytest.mark.slow

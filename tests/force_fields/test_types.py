@@ -67,7 +67,7 @@ def test_every_molecule_of_g2_is_near_rest_before_a_fit():
             continue
         assert abs(calculator.get_forces(g2[name])).max() < 1.5, name
         assert calculator.get_charges(g2[name]).sum() == pytest.approx(0, abs=1e-9), name
-    assert set(refused) == {"LiH", "LiF", "Li2", "Na2", "NaCl", "ClF3"}
+    assert set(refused) == {"LiH", "LiF", "Li2", "Na2", "NaCl", "ClF3", "C5H8"}  # spiropentane
 
 
 def test_a_mixture_in_a_cell_is_taken_apart():

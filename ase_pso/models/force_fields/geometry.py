@@ -60,8 +60,8 @@ def geometry_of(species: Sequence[Species], types: Sequence[Sequence[str]]) -> G
             low, high = np.degrees(np.quantile(values, [0.1, 0.95]))
             raise InputError(
                 f"the {'–'.join(key)} angles range from {low:.0f}° to {high:.0f}°, as those of cis "
-                "and trans ligands do, but a force field has one angle for each three types; "
-                "tell those atoms apart in an array atom_type, or fit many-body"
+                "and trans ligands or of a spiro atom do, but a force field has one angle for "
+                "each three types; tell those atoms apart in an array atom_type, or fit many-body"
             )
         else:
             geometry.angles[key] = np.pi if mean > _LINEAR else mean
