@@ -35,7 +35,7 @@ def side_by_side(*names, seed=0, gap=5.0):
     for k, name in enumerate(names):
         part = molecule(name)
         turned = Rotation.random(random_state=rng).apply(part.positions - part.positions.mean(0))
-        atoms += Atoms(part.numbers, turned + [k * gap, 0, 0])
+        atoms += Atoms(part.numbers, turned + np.array([k * gap, 0, 0]))
     return shaken(atoms, seed)
 
 

@@ -113,7 +113,7 @@ def test_formulas_of_ones_own_become_custom_forces():
     assert forces_in_openmm("out")[0] == pytest.approx(
         model.calculator().get_forces(atoms), abs=1e-6
     )
-    with pytest.raises(InputError, match="GROMACS cannot express the H–O bond.*--to openmm"):
+    with pytest.raises(InputError, match=r"GROMACS cannot express the H–O bond.*--to openmm"):
         export_gromacs(model, "other", atoms)
     assert not Path("other").exists()
 

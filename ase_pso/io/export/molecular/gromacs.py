@@ -135,14 +135,9 @@ def _topology(
         name = system.name_of(molecules[0])
         names.append(f"{name}_{len(names) + 1}" if name in names else name)
         text += _section("moleculetype", [f"{names[-1]} 3"], "name nrexcl") + sections
-    counts = (
-        _line(name, len(molecules)) for name, molecules in zip(names, types.values(), strict=True)
-    )
-    return (
-        text
-        + _section("system", [system.title], "title")
-        + _section("molecules", counts, "name count")
-    )
+    counts = map(_line, names, map(len, types.values()))
+    text += _section("system", [system.title], "title")
+    return text + _section("molecules", counts, "name count")
 
 
 def _parameters(system: MolecularSystem, wells: native.LennardJones) -> str:
@@ -192,23 +187,17 @@ def gromacs_files(system: MolecularSystem) -> dict[str, str]:
 
 def gromacs_forces(system: MolecularSystem, files: Mapping[str, str], program: str) -> Floats:
     """Return the forces on the atoms in eV/Å, from a rerun of the coordinates."""
-    settings = (
-        files["grompp.mdp"].partition("\n; Langevin")[0] + "nstfout = 1\ncontinuation = yes\n"
-    )
+    settings = files["grompp.mdp"].partition("\n; Langevin")[0]
+    settings += "nstfout = 1\ncontinuation = yes\n"
     with tempfile.TemporaryDirectory() as folder:
         for name, text in {**files, "grompp.mdp": settings}.items():
             Path(folder, name).write_text(text, encoding="utf-8")
-        run_program(
-            [program, "grompp", "-maxwarn", "9"], folder
-        )  # it warns of bonds too fast to run
+        # The preprocessor warns of bonds that are too fast for the time step, but none is taken.
+        run_program([program, "grompp", "-maxwarn", "9"], folder)
         run_program([program, "mdrun", "-rerun", "conf.gro", "-nt", "1", "-nb", "cpu"], folder)
-        run_program(
-            [program, "traj", "-f", "traj.trr", "-of", "f.xvg", "-fp", "-xvg", "none"],
-            folder,
-            "0\n",
-        )
+        listing = [program, "traj", "-f", "traj.trr", "-of", "f.xvg", "-fp", "-xvg", "none"]
+        run_program(listing, folder, "0\n")
         listed = np.loadtxt(Path(folder, "f.xvg"))[1:].reshape(-1, 3)
-    order = [
-        n for alike in _molecule_types(system).values() for molecule in alike for n in molecule
-    ]
+    kinds = _molecule_types(system).values()
+    order = [n for alike in kinds for molecule in alike for n in molecule]
     return np.asarray(listed[np.argsort(order)][: len(system.structure)] / (10 * _KJ))

@@ -49,12 +49,8 @@ def data_text(
     if (tilts := cell[np.tril_indices(3, -1)]).any():
         lines.append(_line(*tilts, "xy xz yz"))
     mass_of = dict(zip(labels, atoms.get_masses().tolist(), strict=True))
-    lines += [
-        "",
-        "Masses",
-        "",
-        *(_line(k, mass_of.get(s, 1.0), "#", s) for k, s in enumerate(names, 1)),
-    ]
+    lines += ["", "Masses", ""]
+    lines += [_line(k, mass_of.get(s, 1.0), "#", s) for k, s in enumerate(names, 1)]
     lines += ["", "Atoms # full", ""]
     molecule_n = np.unique(owner_n, return_inverse=True)[1] + 1
     for n, label in enumerate(labels):
@@ -117,9 +113,8 @@ def _pair_lines(system: MolecularSystem, names: Sequence[str]) -> Iterator[str]:
 def lammps_system_files(system: MolecularSystem) -> dict[str, str]:
     for name in system.labels[len(system.structure) :]:
         raise system.refuse_for(f"the virtual site {name}", "export --to openmm or --to gromacs")
-    if len(set(zip(system.labels, system.structure.get_masses(), strict=True))) > len(
-        set(system.labels)
-    ):
+    masses = set(zip(system.labels, system.structure.get_masses(), strict=True))
+    if len(masses) > len(set(system.labels)):
         raise system.refuse_for("atoms of one type with different masses")
     valence, names = ClassTwo(system), sorted(set(system.labels))
     entries = valence.bonds, valence.angles, valence.dihedrals

@@ -174,11 +174,8 @@ class MolecularSystem(Sums):
 
     def name_of(self, molecule: list[int]) -> str:
         """Return the name of its template, or else its formula."""
-        return self._names.get(molecule[0]) or str(
-            Atoms(
-                self.structure.numbers[[n for n in molecule if n < len(self.structure)]]
-            ).get_chemical_formula()
-        )
+        atoms = Atoms(self.structure.numbers[[n for n in molecule if n < len(self.structure)]])
+        return self._names.get(molecule[0]) or str(atoms.get_chemical_formula())
 
     @cached_property
     def _names(self) -> dict[int, str]:
@@ -240,14 +237,9 @@ class MolecularSystem(Sums):
         sets = []
         for size, vector in zip(sizes[::-1], vectors.T[::-1], strict=True):
             if abs(size) > 1e-13 * abs(sizes).max():
-                q_l = (
-                    np.sqrt(abs(size))
-                    * vector
-                    * self._sign_of(dict(zip(labels, vector, strict=True)))
-                )
-                sets.append(
-                    (float(np.sign(size)), dict(zip(labels, q_l.round(14).tolist(), strict=True)))
-                )
+                sign = self._sign_of(dict(zip(labels, vector, strict=True)))
+                q_l = (sign * np.sqrt(abs(size)) * vector).round(14).tolist()
+                sets.append((float(np.sign(size)), dict(zip(labels, q_l, strict=True))))
         return sets
 
     @property
@@ -281,11 +273,10 @@ class MolecularSystem(Sums):
 
     def require_room(self, margin: float = 0.0) -> None:
         """Refuse a cell in which a particle could feel two images of another."""
-        if self.is_periodic and (least := heights(self.structure.cell.array).min()) < 2 * (
-            self.cutoff + margin
-        ):
+        needed = 2 * (self.cutoff + margin)
+        if self.is_periodic and (least := heights(self.structure.cell.array).min()) < needed:
             raise InputError(
-                f"{self.program} needs a cell of at least {2 * (self.cutoff + margin):g} Å for the "
-                f"cutoff of {self.cutoff:g} Å, but this one is {least:.4g} Å wide; repeat it, or "
-                "give a shorter --cutoff"
+                f"{self.program} needs a cell of at least {needed:g} Å for the cutoff of "
+                f"{self.cutoff:g} Å, but this one is {least:.4g} Å wide; repeat it, or give a "
+                "shorter --cutoff"
             )
