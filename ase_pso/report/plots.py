@@ -77,7 +77,7 @@ def parity_plot(potential: Potential, sets: Mapping[str, Comparison]) -> bytes:
         axis.plot(limits, limits, color="0.4", linewidth=0.8, zorder=0)
         axis.set(xlim=limits, ylim=limits, aspect="equal")
         axis.set(xlabel=f"Reference {labels[name]}", ylabel=f"Fitted {labels[name]}")
-        axis.locator_params(nbins=6)
+        axis.locator_params(nbins=4 if name == "energy" else 6)  # whose labels are long
         _legend(axis, loc="upper left")
     return png(figure)
 
@@ -232,6 +232,8 @@ def curves_plot(curves: Sequence[Curve]) -> bytes:
             depth = min(depth, 20.0) if depth > 1e-3 else 0.1
             axis.set(ylim=(-1.3 * depth, 2.5 * depth), xlim=(0, x[-1]))
             axis.axhline(0, color="0.4", linewidth=0.8, zorder=0)
+        if title.endswith("torsion"):  # a profile fills its panel, so the legend needs room above
+            axis.set_ylim(top=1.25 * axis.get_ylim()[1])
         if len(lines) > 1:
             _legend(axis)
     return png(figure)
