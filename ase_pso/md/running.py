@@ -13,7 +13,7 @@ from ase_pso.md.barostat import Barostat
 from ase_pso.md.box import Box
 from ase_pso.md.distribution import Distribution, pair_names
 from ase_pso.md.dynamics import Dynamics
-from ase_pso.md.samples import BLOCKS, Averages, Estimate, Samples, averaged
+from ase_pso.md.samples import BLOCKS, Averages, Estimate, Samples, averaged, slowly_averaged
 from ase_pso.md.state import ATMOSPHERE, State, density_of, states_of
 from ase_pso.md.vapour import vapour_of
 from ase_pso.potential.model import Model, as_potential
@@ -47,10 +47,11 @@ def run_state(
     dynamics.settle()
     settling = max(round(_SETTLING * steps), 300 if atoms is not state.atoms else 2000)
     dynamics.run(min(settling, 1000) if constant_pressure else settling)
-    barostat = Barostat(dynamics, state.pressure.value if state.pressure else ATMOSPHERE, rng)
-    for _ in range(max(settling, _FOR_THE_VOLUME) // EVERY * constant_pressure):
-        dynamics.run(EVERY)
-        barostat.act()
+    if constant_pressure:
+        barostat = Barostat(dynamics, state.pressure.value if state.pressure else ATMOSPHERE, rng)
+        for _ in range(max(settling, _FOR_THE_VOLUME) // EVERY):
+            dynamics.run(EVERY)
+            barostat.act()
     count, size = steps // EVERY, len(pair_names(atoms)) * (len(state.edges) - 1) + 1
     samples = Samples(
         temperature,
@@ -90,7 +91,7 @@ def run_state(
     last.positions, last.cell = box.x_n3, box.atoms.cell
     dipole = averaged(samples.dipole_s) if box.terms.charges else None
     energy, fs = averaged(samples.energy_s / len(atoms)), dynamics.timestep / units.fs
-    density = averaged(density_s) if constant_pressure else Estimate(state.density, 0.0)
+    density = slowly_averaged(density_s) if constant_pressure else Estimate(state.density, 0.0)
     averages = Averages(
         state.r,
         pair_names(atoms),

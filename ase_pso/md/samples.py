@@ -10,6 +10,7 @@ from ase import Atoms, units
 from ase_pso.arrays import Floats
 
 BLOCKS = 20
+_SEEMING = 5  # the independent samples that a random walk seems to hold
 
 
 class Estimate(NamedTuple):
@@ -35,6 +36,23 @@ def averaged(series: Floats) -> Estimate:
     blocks = blocked(series)
     error = blocks.std(axis=0, ddof=1) / np.sqrt(len(blocks)) if len(blocks) > 1 else 0 * blocks[0]
     return Estimate(series.mean(axis=0), error)
+
+
+def slowly_averaged(series: Floats) -> Estimate:
+    """Return the mean of a series that may remember for longer than a block, as a density does.
+
+    The autocorrelation, up to its first zero, gives the number of independent samples. A short
+    series hides its slowest part, and then seems to hold several even if it holds only one.
+    """
+    from scipy.signal import correlate
+
+    centred = series - series.mean()
+    covariance = correlate(centred, centred)[len(series) - 1 :] / len(series)
+    if covariance[0] == 0:
+        return Estimate(series.mean(), 0.0)
+    inefficiency = 2 * covariance[: np.argmax(covariance <= 0)].sum() / covariance[0] - 1
+    independent = max(len(series) / inefficiency - _SEEMING, 1.0)
+    return Estimate(series.mean(), np.sqrt(covariance[0] / independent))
 
 
 @dataclass(frozen=True)

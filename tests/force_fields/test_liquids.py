@@ -5,10 +5,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from ase import Atoms, units
-from ase.build import molecule
+from ase.build import bulk, molecule
+from ase.filters import FrechetCellFilter
 from ase.neighborlist import neighbor_list
+from ase.optimize import BFGS
 from matplotlib.image import imread
 from molecules import force_field
+from scipy.signal import lfilter
 
 from ase_pso import (
     EnsembleRefinement,
@@ -21,6 +24,7 @@ from ase_pso import (
     sample_states,
 )
 from ase_pso.cli.main import main
+from ase_pso.md.samples import slowly_averaged
 from ase_pso.md.state import density_of
 
 
@@ -115,9 +119,10 @@ def test_the_command_refines_the_non_bonded_parameters_of_methanol(tmp_path, mon
     moved = {name.split("_")[0] for name, x in refined.values.items() if x != start.values[name]}
     assert moved == {"q", "sigma", "epsilon"} and imread("out/refinement.png").std() > 0.03
     state = State(liquid_box("(CH3OH)40", 0.786, rng=2), 298, timestep_fs=2)
-    (run,) = sample_states(refined, state, 6000, constant_pressure=True, vapour=True, rng=2)
-    assert run.density.value == pytest.approx(0.786, 0.04)
-    assert run.heat_of_vaporisation.value == pytest.approx(0.388, 0.04)
+    (run,) = sample_states(refined, state, 6000, vapour=True, rng=2)
+    # The start has −0.08 GPa and 0.443 eV. The noise of the short runs is 0.013 GPa and 0.008 eV.
+    assert run.pressure.value == pytest.approx(0, abs=0.04)
+    assert run.heat_of_vaporisation.value == pytest.approx(0.388, abs=0.025)
 
 
 BOX = liquid_box("Ar32", 1.4, rng=1)
@@ -142,3 +147,23 @@ BOX = liquid_box("Ar32", 1.4, rng=1)
 def test_what_is_refused(make, cause):
     with pytest.raises(InputError, match=cause):
         make()
+
+
+@pytest.mark.parametrize("count", [300, 1000, 4000, 30000])
+def test_the_error_of_a_density_allows_for_its_long_memory(count):
+    noise = np.random.default_rng(1).normal(size=(200, count + 1000))
+    series = lfilter([1], [1, -0.99], noise)[:, 1000:]  # its mean is zero
+    value, error = np.transpose([slowly_averaged(own) for own in series])
+    assert 0.7 < np.sqrt(np.mean(error**2)) / value.std() < 1.8  # large for a short run
+    assert np.mean(abs(value) < 2 * error) > 0.85
+
+
+def test_the_barostat_is_stable_in_a_stiff_crystal():
+    """Its bulk modulus is 600 GPa, and at 10 K it has the density of its lowest energy."""
+    model = models.lennard_jones("Cu", epsilon=0.6, sigma=2.3, cutoff=5)
+    atoms = bulk("Cu", a=3.6, cubic=True).repeat(3)
+    (run,) = sample_states(model, State(atoms, 10), 1000, constant_pressure=True, rng=1)
+    atoms.calc = model.calculator()
+    BFGS(FrechetCellFilter(atoms), logfile=None).run(1e-4)
+    assert run.density.value == pytest.approx(State(atoms, 10).density, 1e-3)
+    assert run.density.error < 5e-4 * run.density.value
