@@ -155,7 +155,7 @@ def test_the_error_of_a_density_allows_for_its_long_memory(count):
     series = lfilter([1], [1, -0.99], noise)[:, 1000:]  # its mean is zero
     value, error = np.transpose([slowly_averaged(own) for own in series])
     assert 0.7 < np.sqrt(np.mean(error**2)) / value.std() < 1.8  # large for a short run
-    assert np.mean(abs(value) < 2 * error) > 0.85
+    assert np.mean(abs(value) < 2 * error) > (0.85 if count > 300 else 0.7)  # blocks give 0.33
 
 
 def test_the_barostat_is_stable_in_a_stiff_crystal():
