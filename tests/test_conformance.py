@@ -35,6 +35,7 @@ from ase_pso import (
 )
 from ase_pso.calculators.definition import Definition
 from ase_pso.calculators.evaluators.threaded import ThreadedEvaluator
+from ase_pso.fitting.priors import without_priors
 from ase_pso.hopping.preparation import prepare
 from ase_pso.md.dynamics import Dynamics
 from ase_pso.potential.terms.term import KINDS, Term
@@ -142,7 +143,9 @@ class Reference:
     def __call__(self, atoms, positions=None, **changed):
         atoms = atoms.copy()
         atoms.positions = atoms.positions if positions is None else positions
-        return Definition(self.potential.terms, self.potential.values | changed, atoms).energy
+        values = self.potential.values | changed
+        values |= {name: float(tie(values)) for name, tie in self.potential.parameters.ties.items()}
+        return Definition(self.potential.terms, values, atoms).energy
 
 
 def slope(function, h=1e-4):
@@ -171,15 +174,23 @@ def test_the_conformance_of_many_body(others):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("others", [(), ("embedding",), ("three-body", "multipole")])
-def test_the_conformance_of_a_force_field(others):
+@pytest.mark.parametrize("has_a_pair", [False, True])
+def test_the_conformance_of_a_force_field(has_a_pair):
     model = scattered(models.force_field([molecule("HCOOH"), Atoms("Ar")], cutoff=6, accuracy=1e-9))
     assert {term.kind for term in model.terms} >= set(OF_A_FORCE_FIELD)
-    for kind in others:
-        terms, values = CASES[kind]
-        model += Model(terms, [Parameter(name, value) for name, value in values.items()])
-    model = Model(model.terms, model.parameters.values(), offsets=False)
+    terms = [*model.terms, *[Pair(("O1", "Ar1"), "p*exp(-r)", 4.5)] * has_a_pair]
+    parameters = [*model.parameters.values(), *[Parameter("p", -0.5)] * has_a_pair]
+    model = Model(terms, parameters, offsets=False)
+    model = without_priors(model, model.parameters)  # which would add to the loss
     check(model, liquid("(HCOOH)2Ar3", 0.6), set(OF_A_FORCE_FIELD))
+
+
+@pytest.mark.parametrize("kind", ["embedding", "three-body", "multipole"])
+def test_a_force_field_refuses_terms_that_go_by_element(kind):
+    terms, values = CASES[kind]
+    model = models.force_field([molecule("HCOOH"), Atoms("Ar")])
+    with pytest.raises(InputError, match="have the types"):
+        model + Model(terms, [Parameter(name, value) for name, value in values.items()])
 
 
 def check(model, atoms, kinds):
@@ -251,7 +262,8 @@ def check_jacobian(model, atoms, near):
     gram = problem.normal_equations(point_bv)[0]
     assert gram[0, 0] ** 0.5 == pytest.approx(abs(expected), **near)
     for v, name in enumerate(problem.space.names):
-        derivative = slope(lambda h, n=name: energy(atoms, **{n: values[n] + h}))
+        step = 1e-6 if name.startswith("epsilon") else 1e-4  # which is small, and under a root
+        derivative = slope(lambda h, n=name: energy(atoms, **{n: values[n] + h}), step)
         assert abs(gram[0, 1 + v]) == pytest.approx(abs(expected * derivative), 1e-3, 1e-9)
 
 

@@ -3,10 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.collections import g2
 from ase.data import atomic_numbers
 from ase.formula import Formula as ChemicalFormula
 
@@ -19,8 +19,16 @@ CHARGE = re.compile("[⁰¹²³⁴⁵⁶⁷⁸⁹]*[⁺⁻]")
 _PART = re.compile(r"(?:([A-Z][a-z]?)|\((\w+)\))([0-9]{0,9})")
 
 
+def _g2() -> Any:
+    """Return ASE's collection of molecules, whose import would delay the start of every fit."""
+    from ase.collections import g2
+
+    return g2
+
+
 def known_molecules(counts: Mapping[str, int]) -> list[str]:
     """Return the names in ASE's ``g2`` collection that have so many atoms of each element."""
+    g2 = _g2()
     return [name for name in g2.names if g2[name].symbols.formula.count() == counts]
 
 
@@ -33,6 +41,7 @@ def _molecule(name: str, own: Mapping[str, Atoms]) -> Atoms:
     """Return the molecule of this name, or the only one of this composition."""
     if name in own:
         return own[name]
+    g2 = _g2()
     try:
         written = (
             g2[name].symbols.formula if name in g2.names else ChemicalFormula(name, strict=True)

@@ -8,6 +8,7 @@ from ase.optimize import BFGS, FIRE
 from systems import TABLE, cluster, crystal, labelled
 
 from ase_pso import FitWarning, InputError, Model, Objective, Pair, Parameter, evaluate, models
+from ase_pso.fitting.priors import without_priors
 
 ALL = ("energy", "forces", "stress")
 ARGON = models.lennard_jones("Ar", epsilon=0.01, sigma=3.4, cutoff=8)
@@ -44,7 +45,8 @@ def test_loss_is_the_calculators_and_its_gradient_is_exact(name, targets):
     objective = Objective(TABLE[name][0], frames, targets)
     errors = evaluate(objective.potential(start(objective)), frames)
     shares = (errors["energy_rmse"] / 0.01, errors["force_rmse"] / 0.1, errors["stress_rmse"])
-    assert objective(start(objective)) == pytest.approx(np.sum(np.square(shares[: len(targets)])))
+    plain = Objective(without_priors(objective.model, objective.names), frames, targets)
+    assert plain(start(objective)) == pytest.approx(np.sum(np.square(shares[: len(targets)])))
 
     problem = objective._problem(solve=True)
     space = problem.space
