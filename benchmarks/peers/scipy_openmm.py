@@ -1,7 +1,7 @@
 """SciPy's least squares fits a force field through OpenMM, as a user could have scripted it.
 
-``python scipy_openmm.py FRAMES.xyz MODEL.json`` prints as JSON the seconds of the fit alone and
-the values. MODEL.json has what such a user must work out first: the terms as OpenMM's expressions,
+``python scipy_openmm.py FRAMES.xyz MODEL.json`` prints as JSON the seconds of the fit alone, the
+loss and the values. MODEL.json has what such a user must work out first: the terms as OpenMM's expressions,
 the atoms that they act on, and each parameter's start, bounds and prior. The units are eV and Å.
 """
 
@@ -34,8 +34,8 @@ force_fn3 = np.array([atoms.get_forces() for atoms in frames])
 
 
 def residuals(x):
-    for name, value in zip(names, x, strict=True):
-        context.setParameter(name, value)
+    for name in context.getParameters():  # which lack the radii that no pair in a molecule has
+        context.setParameter(name, x[names.index(name)])
     energies, forces = [], []
     for atoms in frames:
         context.setPositions(atoms.positions)
