@@ -1,8 +1,9 @@
 """SciPy's least squares fits a force field through OpenMM, as a user could have scripted it.
 
 ``python scipy_openmm.py FRAMES.xyz MODEL.json`` prints as JSON the seconds of the fit alone, the
-loss and the values. MODEL.json has what such a user must work out first: the terms as OpenMM's expressions,
-the atoms that they act on, and each parameter's start, bounds and prior. The units are eV and Å.
+loss and the values. MODEL.json has what such a user must work out first: the terms as OpenMM's
+expressions, the atoms that they act on, and each parameter's start, bounds and prior. The units are
+eV and Å.
 """
 
 import json
