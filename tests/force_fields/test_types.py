@@ -107,7 +107,7 @@ def test_a_proton_that_moves_between_like_atoms_is_named():
 def test_a_given_topology_is_the_perceived_one(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     made, atoms = embedded("CC(=O)NC")
-    Path("a.sdf").write_text(Chem.MolToMolBlock(made) + "$$$$\n")
+    Path("a.sdf").write_text(Chem.MolToMolBlock(made) + "$$$$\n \n\n")
     Path("a.mol").write_text(Chem.MolToMolBlock(Chem.RemoveHs(made)))
     Path("a.pdb").write_text(Chem.MolToPDBBlock(made))
     frames = [shaken(atoms, seed, shuffle=True) for seed in range(3)]

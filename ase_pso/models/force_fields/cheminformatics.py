@@ -36,12 +36,15 @@ def _from_file(path: PathLike) -> list[Any]:
     if suffix not in SUFFIXES:
         raise InputError(f"a file of molecules must end in {', '.join(SUFFIXES)}")
     text = read_text(path, named=False)
+    if not text.strip():
+        raise InputError("the file is empty")
     if suffix == ".pdb":
         molecules = [chem.MolFromPDBBlock(text, removeHs=False)]
     elif suffix == ".mol2":
         molecules = [chem.MolFromMol2Block(text, removeHs=False)]
     else:
-        molecules = list(chem.ForwardSDMolSupplier(io.BytesIO(text.encode()), removeHs=False))
+        records = io.BytesIO(f"{text.rstrip()}\n".encode())  # a blank line would begin another
+        molecules = list(chem.ForwardSDMolSupplier(records, removeHs=False))
     if not molecules or None in molecules or not all(m.GetNumAtoms() for m in molecules):
         which = f"molecule {molecules.index(None) + 1}" if None in molecules[1:] else "it"
         raise InputError(f"RDKit cannot read {which} as {suffix[1:].upper()}, with valid valences")
