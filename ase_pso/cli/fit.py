@@ -27,7 +27,6 @@ from ase_pso.references.frames import data_hash
 from ase_pso.report.tables import (
     aligned,
     basis_notes,
-    contact_notes,
     cutoff_text,
     error_table,
     measured_table,
@@ -189,7 +188,7 @@ def _report(
     print("".join(f"\n{table}\n" for table in tables))
     from ase_pso.report.fit_page import FitReport, uncertainty_notes  # not before the fit
 
-    for note in (*basis_notes(potential), *uncertainty_notes(potential), *contact_notes(potential)):
+    for note in (*basis_notes(potential), *uncertainty_notes(potential)):
         print(note)
     print(f"Loss {optimizer.loss:.6g} ({ending})")
 
@@ -199,7 +198,7 @@ def _report(
     for level, text in report.findings:
         if level == "unsafe":
             notify(f"warning: {text}")
-    for finding in report.large_errors():
+    for finding in (*report.of_a_force_field, *report.large_errors()):
         print(finding.text)
     if draws:
         contents = (

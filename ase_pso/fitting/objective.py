@@ -19,6 +19,7 @@ from ase_pso.fitting.frame_sets import FrameSet, Part, parts_of, thinned, withou
 from ase_pso.fitting.jacobian.dataset import Dataset
 from ase_pso.fitting.jacobian.lattice import LatticeSums
 from ase_pso.fitting.jacobian.shards import SMALL, choose_shards, list_size
+from ase_pso.fitting.net_charges import require_constant_charges
 from ase_pso.fitting.neutrality import with_neutral_energies
 from ase_pso.fitting.optimizers.optimizable import ParameterVector
 from ase_pso.fitting.priors import is_near_its_solution, prior_weights, without_priors
@@ -133,6 +134,7 @@ class Objective:
         self.model = model = with_reach(model, references)
         self.names = tuple(name for name, p in model.parameters.items() if p.free)
 
+        require_constant_charges(model.terms, model.parameters, self.names)
         _check_formulas(model, self.names, with_slopes=self.targets != ("energy",))
 
         present = {s for reference in references for s in reference.atoms.symbols.species()}
@@ -217,17 +219,18 @@ class Objective:
             space = Space(model, solve, self._offsets, self._scales_of)
             extra, coarse = self._extra if self.extra else None, self._coarse() if solve else None
             terms = self._lattice.terms if self._lattice else model.terms
-            weights = prior_weights(terms, space, self._parts, self._has_contacts)
+            weights = prior_weights(terms, space, self._parts, self._monomers)
             problem = Problem(terms, self._dataset, space, self._threads, extra, coarse, weights)
             self._problems[solve] = problem
         return self._problems[solve]
 
     @property
-    def _has_contacts(self) -> bool:
-        """Whether any frame has two molecules, or a molecule and its periodic images."""
-        blocks = self._dataset.blocks
-        own = any(block.molecular and block.molecular.has_contacts for block in blocks)
-        return any(self._dataset.shards.gathered(own))
+    def _monomers(self) -> list[str]:
+        """The molecules of a force field that no frame has beside another one, or an image."""
+        blocks = [block.molecular for block in self._dataset.blocks if block.molecular]
+        own = {name for block in blocks for name in block.in_contact}
+        in_contact = set().union(*self._dataset.shards.gathered(own))
+        return [t.name for t in self.model.terms.templates if t.name not in in_contact]
 
     def _on(self, frame_sets: list[Part]) -> "Objective":
         """Return the same objective on some of its frames."""

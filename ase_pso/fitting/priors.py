@@ -41,7 +41,7 @@ def without_priors(model: Model, names: Iterable[str]) -> Model:
 
 
 def prior_weights(
-    terms: Terms, space: Space, parts: Sequence[Part], has_contacts: bool
+    terms: Terms, space: Space, parts: Sequence[Part], monomers: Sequence[str]
 ) -> Floats | float:
     """Return what each variable adds to the loss at one standard deviation of its prior."""
     if not space.has_priors:
@@ -55,10 +55,12 @@ def prior_weights(
             misfit += part.weight * (0.1 / scale if is_relative else size / scale) ** 2
             count += sum(len(reference.results.get(name, ())) for reference in part.references)
     weight_v = np.full(len(space.names), misfit / min(count, _MOST_DATA * len(space.names)))
-    if terms.non_bonded is not None and not has_contacts:
-        formulas = (
-            f.formula.substitute(space.parameters.ties) for f in terms.non_bonded.functions()
-        )
-        is_firm_v = np.isin(space.names, [name for formula in formulas for name in formula.names])
+    if terms.non_bonded is not None and monomers:
+        in_contact = {n for t in terms.templates if t.name not in monomers for n in t.types}
+        names: dict[bool, set[str]] = {True: set(), False: set()}
+        for function in terms.non_bonded.functions():
+            formula = function.formula.substitute(space.parameters.ties)
+            names[function.labels[0] in in_contact] |= set(formula.names)
+        is_firm_v = np.isin(space.names, sorted(names[False] - names[True]))
         weight_v[is_firm_v] = weight_v[is_firm_v].clip(_FIRM * misfit)
     return weight_v

@@ -33,9 +33,8 @@ def random_cluster(
     width = 2 * max(np.ptp(monomer.positions, axis=0).max() for monomer in monomers)
     flexible = [sorted(m.elements) for m in terms.molecules if terms.bends(m)] if terms else []
     atoms, bonds = Atoms(), list[tuple[int, int]]()
-    for k, monomer in enumerate(
-        monomers
-    ):  # in a row for now, so that the molecules can be told apart
+    # They stand in a row for now, so that the molecules can be told apart.
+    for k, monomer in enumerate(monomers):
         if sorted(monomer.symbols) not in flexible and not (terms and terms.has_valence):
             bonds += combinations(range(len(atoms), len(atoms) + len(monomer)), 2)
         atoms += Atoms(monomer.numbers, monomer.positions + np.array([k * (width + 5), 0, 0]))

@@ -67,6 +67,8 @@ def parts_of(
     text = unicodedata.normalize("NFKC", CHARGE.sub("", formula)).strip()  # lifts subscripts
     if _PART.sub("", text) or not text:
         raise InputError("not a formula such as Cu38, Cu13Ag25 or I(H2O)6")
+    if own and text in own and len(own[text]) > 1:  # one such molecule, and not its loose atoms
+        text = f"({text})"
     monomers, own = list[Atoms](), own or {}
     for element, molecule, digits in _PART.findall(text):
         if element and not atomic_numbers.get(element):

@@ -70,7 +70,8 @@ class MoleculeResults(Results):
         self._conformers(minima, theirs)
         self._frequencies(minima[0], theirs[0])
         start = minima[0].atoms
-        for k, scanned in enumerate(list(rotatable_chains(topology))[:_MOST_SCANS], start=1):
+        chains = list(rotatable_chains(Topology.of(potential.terms, start)))
+        for k, scanned in enumerate(chains[:_MOST_SCANS], start=1):
             self._torsion(k, start, *scanned)
 
     def _row(self, name: str, label: str, unit: str, value: float, other: Any = None) -> None:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 from ase import Atoms
-from scipy.optimize import minimize
 
 from ase_pso.arrays import Floats
 from ase_pso.md.box import Vacuum
@@ -39,6 +38,8 @@ def _dihedral(x_43: Floats) -> tuple[float, Floats]:
 
 
 def _relaxed(box: Vacuum, start_n3: Floats, chain: list[int], phi: float) -> Floats:
+    from scipy.optimize import minimize  # which the report of a fit need not wait for
+
     def restrained(x: Floats) -> tuple[float, Floats]:
         box.x_n3[:] = x.reshape(-1, 3)
         energy, (now, slope_43) = box.energy(box.system), _dihedral(box.x_n3[chain])

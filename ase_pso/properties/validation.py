@@ -13,6 +13,7 @@ from ase_pso.arrays import Floats
 from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.calculators.external import CheckedCalculator
 from ase_pso.errors import InputError, finite, positive, unknown, whole
+from ase_pso.fitting.net_charges import net_charges
 from ase_pso.hopping.preparation import refuse_atom_types
 from ase_pso.md.dynamics import UnstableError
 from ase_pso.models.naming import bond_length
@@ -187,13 +188,18 @@ def _of_force_field(
             molecules.MoleculeResults(potential, template, other, other_name or "", seed)
         )
     _add_references(validation, given)
-    if not potential.provenance.get("has_contacts", True):
-        text = "The fit saw only monomers, so the forces between molecules are mostly its priors."
+    if monomers := potential.provenance.get("monomers"):
+        text = (
+            f"The fit saw only monomers of {', '.join(map(str, monomers))}, so their forces on "
+            "other molecules are mostly its priors."
+        )
         validation.find("caution" if liquid_K else "note", text)
     for template in templates:
         validation.findings.append(molecular_runs.hot_molecule(potential, template, ps, seed))
         if not molecular_runs.is_neutral(potential, template):
-            validation.find("note", f"{template.name} is an ion, so it was run only on its own.")
+            charge = net_charges(potential.terms, potential.values)[template.name]
+            text = f"{template.name} has a charge of {charge:+.4g}, so it was run only on its own."
+            validation.find("note" if charge == round(charge) else "caution", text)
         elif liquid_K:
             validation.add(
                 molecular_runs.liquid_results(potential, template, liquid_K, atoms, ps, seed)

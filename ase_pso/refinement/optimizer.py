@@ -10,6 +10,7 @@ import numpy as np
 
 from ase_pso.arrays import Floats
 from ase_pso.errors import FitWarning, InputError, finite, positive
+from ase_pso.fitting.net_charges import require_constant_charges
 from ase_pso.fitting.objective import Objective
 from ase_pso.fitting.optimizers.optimizable import image
 from ase_pso.io.files import PathLike
@@ -102,6 +103,7 @@ class EnsembleRefinement(Driver):
         weight = positive(objective_weight, "objective_weight")
         self._variables = Variables(self._start, parameters, objective, weight)
         self.names, terms = self._variables.names, self._start.terms
+        require_constant_charges(terms, self._start.parameters, self.names)
         for state in self.states:
             state.check(terms)
         scale = positive(pressure_scale, "pressure_scale")
@@ -215,8 +217,8 @@ class EnsembleRefinement(Driver):
                 warnings.warn(message, FitWarning, stacklevel=6)
         if worst > _FAR and self._ranks.leads:
             message = (
-                f"a typical state is still {worst:.0f}% off its targets; if those are in Å and "
-                "GPa, these parameters cannot meet them"
+                f"a typical state is still {worst:.0f}% off its targets; if those are in the "
+                "right units and the runs were long enough, these parameters cannot meet them"
             )
             warnings.warn(message, FitWarning, stacklevel=6)
 

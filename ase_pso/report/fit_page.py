@@ -22,12 +22,12 @@ from ase_pso.references.comparison import Comparison
 from ase_pso.references.frames import Reference
 from ase_pso.report import sources
 from ase_pso.report.angular_plots import embeddings_plot, maps_plot
+from ase_pso.report.force_field_findings import force_field_findings
 from ase_pso.report.force_fields import atom_type_rows, molecules_plot, valence_plot
 from ase_pso.report.page import Page
 from ase_pso.report.plots import convergence_plot, functions_plot, parity_plot
 from ase_pso.report.tables import (
     basis_notes,
-    contact_notes,
     cutoff_text,
     error_rows,
     parameter_rows,
@@ -134,6 +134,10 @@ class FitReport:
     def findings(self) -> list[Finding]:
         return worst_first([*dimer_results(self._potential).findings, *self._doubts()])
 
+    @cached_property
+    def of_a_force_field(self) -> list[Finding]:
+        return force_field_findings(self._potential, self._frames)
+
     def _doubts(self) -> Iterator[Finding]:
         optimizer = self._optimizer
         if not optimizer._finished():
@@ -148,7 +152,7 @@ class FitReport:
         if bound := [name for name, remark in self._remarks.items() if "bound" in remark]:
             yield Finding("note", f"On a bound: {', '.join(bound)}.")
         yield from (Finding("note", text) for text in uncertainty_notes(self._potential))
-        yield from (Finding("caution", text) for text in contact_notes(self._potential))
+        yield from self.of_a_force_field
         yield from self.large_errors()
         yield Finding("note", "A good fit can still predict badly; ase-pso validate looks at that.")
         if len(self._sets) == len(self._training):

@@ -52,17 +52,6 @@ def basis_notes(potential: Potential) -> list[str]:
     return [text]
 
 
-def contact_notes(potential: Potential) -> list[str]:
-    """Return a warning if a force field was fitted to lone molecules; otherwise nothing."""
-    if potential.provenance.get("has_contacts", True):
-        return []
-    return [
-        "Monomer frames do not determine the forces between molecules: the charges and "
-        "Lennard-Jones terms are mostly their priors. For a liquid or a cluster, add frames of "
-        "dimers or of the liquid, or refine on its density and heat of vaporisation."
-    ]
-
-
 def _kind(parameter: Parameter) -> str:
     return "fixed" if parameter.fixed else f"= {parameter.tie}" if parameter.tie else ""
 

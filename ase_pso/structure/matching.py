@@ -209,4 +209,6 @@ def connectivity_of(terms: Terms, atoms: Atoms, earlier: Connectivity | None) ->
             return templates.matched(atoms.numbers, bonds, types)
         except InputError as error:
             errors.append(error)
+    # An unknown molecule may have bonds that no template has, so name it by its usual ones.
+    templates.matched(atoms.numbers, bonds_in(atoms), types)
     raise errors[0]

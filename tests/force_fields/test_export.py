@@ -17,6 +17,7 @@ from openmm import app, unit
 from ase_pso import (
     Angle,
     Bond,
+    CoverageWarning,
     InputError,
     Model,
     Torsion,
@@ -201,3 +202,10 @@ def test_what_is_refused(name, to, atoms, cause, capsys):
     words = ["export", name, "--to", to, "--out", "out", *["--structure", "a.xyz"] * bool(atoms)]
     assert main(words) == 2
     assert cause in capsys.readouterr().err and not Path("out").exists()
+
+
+def test_a_charged_cell_is_exported_with_a_warning(tmp_path):
+    model = models.force_field("C[NH3+]", cross_terms=False, cutoff=6)
+    atoms = liquid_box("(CH6N)8", 0.1, molecules=model.potential())
+    with pytest.warns(CoverageWarning, match="net charge of size 8 e, which LAMMPS"):
+        export_lammps(model, tmp_path, atoms)

@@ -3,6 +3,7 @@
 import gzip
 import json
 import os
+import re
 import subprocess
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from rdkit import Chem
 from systems import labelled
 
 from ase_pso import (
+    InputError,
     Model,
     Objective,
     Parameter,
@@ -78,7 +80,7 @@ def test_a_liquid_determines_the_charges_of_a_mixture():
         source.calculator().get_charges(boxes[0]) for source in (hidden, model, potential)
     )
     assert abs(found - truth).max() < 0.01 < abs(start - truth).max()
-    assert potential.provenance["has_contacts"]
+    assert potential.provenance["monomers"] == []
 
 
 def test_one_frame_leaves_a_physical_force_field(methanol):
@@ -197,3 +199,36 @@ def test_a_torsion_scan_without_forces(index, public_data):
     potential = fitted(models.force_field(frames[::2]), frames[::2])
     spread = np.std([atoms.get_potential_energy() for atoms in frames])
     assert evaluate(potential, frames[1::2])["total_energy_rmse"] < 0.25 * spread
+
+
+def test_the_note_on_monomers_names_the_molecules_without_contacts(methanol, capsys):
+    dimers = [side_by_side("H2O", "H2O", seed=seed, gap=3.3) for seed in range(10)]
+    write("dimers.xyz", labelled(dimers, force_field("H2O").calculator(), BOTH))
+    assert main(["fit", "dimers.xyz", "methanol.xyz", "--model", "force-field", "--no-report"]) == 0
+    assert "Lennard-Jones terms of CH4O are mostly their priors" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["q_C1", "q_H1", "q_H2", "q_O1"])
+def test_a_fixed_charge_leaves_the_molecule_neutral(name, methanol):
+    assert main([*FIT, "--fix", f"{name}=0.1", "--out", "a", "--no-report"]) == 0
+    potential = read_potential("a/potential.json")
+    assert potential.values[name] == 0.1
+    assert potential.calculator().get_charges(methanol[0]).sum() == pytest.approx(0, abs=1e-9)
+
+
+def test_a_net_charge_cannot_drift_and_is_told_if_it_is_fixed(methanol, capsys):
+    with pytest.raises(InputError, match="would change the net charge of CH4O"):
+        Objective(models.force_field(methanol).with_parameters(q_H1=0.1), methanol)
+    fixed = [f"--fix=q_{name}=0.1" for name in ("C1", "H1", "H2", "O1")]
+    assert main([*FIT, *fixed, "--no-report"]) == 0
+    assert "The net charge is +0.6 for CH4O" in capsys.readouterr().out
+
+
+def test_the_fit_names_far_charges_and_dihedrals_that_it_has_not_seen(capsys):
+    hidden = models.force_field(molecule("HCOOH"), q_H1=0.1).calculator()
+    frames = [side_by_side("HCOOH", "HCOOH", seed=seed, gap=4.2) for seed in range(30)]
+    write("acid.xyz", labelled(frames, hidden, BOTH))
+    assert main(["fit", "acid.xyz", "--model", "force-field", "--no-report"]) == 0
+    printed = capsys.readouterr().out
+    assert re.search(r"far from the usual ones: .*q_H1 = \+0\.\d+ \(expected \+0\.4", printed)
+    assert re.search(r"no \S+ dihedral between \d+° and 180°", printed)

@@ -161,3 +161,24 @@ def test_the_calculator_refuses_a_molecule_that_it_does_not_know():
     calculator = models.force_field(molecule("CH3CH2OH")).calculator()
     with pytest.raises(InputError, match="a C2H6O with other bonds"):
         calculator.get_potential_energy(molecule("CH3OCH3"))
+
+
+def test_an_ion_pair_without_a_stated_charge_is_neutral():
+    atoms = embedded("CC(=O)[O-]")[1] + Atoms("Na", [(0, 0, 5)])
+    charges = models.force_field(atoms).calculator().get_charges(atoms)
+    assert (charges[:-1].sum(), charges[-1]) == pytest.approx((-1, 1))
+    hydrated = molecule("H2O") + Atoms("Mg", [(0, 0, 2.2)])
+    hydrated.set_initial_charges(np.zeros(4))  # which some programs always write
+    assert models.force_field(hydrated).calculator().get_charges(hydrated).sum() == pytest.approx(2)
+
+
+def test_a_topology_must_have_the_charge_of_the_frames():
+    atoms = embedded("CC(=O)[O-]")[1]
+    atoms.info["charge"] = -1
+    with pytest.raises(InputError, match="its charge is -1, but these molecules add up to 0"):
+        models.force_field(atoms, topology="CC(=O)[O]")
+
+
+def test_an_unknown_molecule_is_named_whole():
+    with pytest.raises(InputError, match="is part of H2O, but"):
+        models.force_field(molecule("H2CO")).calculator().get_potential_energy(molecule("H2O"))

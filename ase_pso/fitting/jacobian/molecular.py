@@ -59,8 +59,8 @@ class MolecularBlock:
     """The positions, chains and non-bonded pairs of some frames, numbered in one sequence.
 
     Attributes:
-        has_contacts: Whether any frame has two molecules, or is periodic.
         molecules: The names of the templates that occur.
+        in_contact: Those that share a frame with another molecule, or with a periodic image.
     """
 
     def __init__(
@@ -73,8 +73,9 @@ class MolecularBlock:
         runs = groupby(range(len(sizes)), lambda f: topologies[f].connectivity)
         self._runs = [(connectivity, self._first_f[list(frames)]) for connectivity, frames in runs]
         self._chains: dict[tuple[str, tuple[str, ...]], Ints] = {}
-        self.has_contacts = any(t.owners.any() or _feels_its_images(t) for t in topologies)
-        self.molecules = {n for c, _ in self._runs for n, rows in c.members.items() if len(rows)}
+        self.molecules = {name for topology in topologies for name in _templates_in(topology)}
+        crowded = (t for t in topologies if t.owners.any() or _feels_its_images(t))
+        self.in_contact = {name for topology in crowded for name in _templates_in(topology)}
         self._long_ranges: list[tuple[int, Floats, Floats]] = []
         if (term := terms.non_bonded) is not None:
             assert listed is not None
@@ -178,6 +179,10 @@ class MolecularBlock:
             total_c[0] += np.tensordot(q_t, by_charge_t, 1) / 2
             if len(total_c) > 1:
                 total_c[1::3] += by_charge_t
+
+
+def _templates_in(topology: Topology) -> list[str]:
+    return [name for name, rows in topology.connectivity.members.items() if len(rows)]
 
 
 def _feels_its_images(topology: Topology) -> bool:

@@ -132,7 +132,7 @@ class Descent(Strategy):
         self, objective: Objective, provenance: Mapping[str, Any], ended: bool
     ) -> Potential:
         provenance = {**provenance, "method": "Levenberg–Marquardt from the priors"}
-        provenance["has_contacts"] = objective._has_contacts
+        provenance["monomers"] = objective._monomers
         if ended:
             provenance["uncertainty"] = self._around_the_best().record()
         return objective._potential(self.problem, self.best_x, self.best_loss, provenance)

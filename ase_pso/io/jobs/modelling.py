@@ -1,9 +1,10 @@
 """The construction of the model that a job file describes."""
 
 import inspect
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from functools import reduce
+from functools import partial, reduce
 from itertools import combinations_with_replacement
 from operator import add
 from typing import Any
@@ -143,8 +144,18 @@ def _force_field(
     with job.at("species"):
         if "species" in job.content:
             raise InputError(f"{FORCE_FIELD} takes no species; name its molecules as the topology")
+    with job.at("cutoff"):
+        if job.get("cutoff") == "none":
+            raise InputError(f"{FORCE_FIELD} needs its cutoff for cells; a cluster has none anyway")
+    # The charges that the job sets decide which others are tied to keep the net charges.
+    charges = {name: given for name, given in job.get("parameters", {}).items() if name[:2] == "q_"}
+    build = partial(builder(FORCE_FIELD), frames, topology=job.get("topology"), **options)
     with job.at("options") if job.get("options") else nullcontext():
-        return builder(FORCE_FIELD)(frames, topology=job.get("topology"), **options)
+        model = build()
+    if charges := {name: given for name, given in charges.items() if name in model.parameters}:
+        with job.at("parameters"), warnings.catch_warnings(action="ignore"):  # as were given above
+            model = build(**charges)
+    return model
 
 
 def _with_own_terms(job: Job, model: Model | None, frames: Sequence[Atoms]) -> Model:

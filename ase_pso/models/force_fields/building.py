@@ -1,7 +1,7 @@
 """The model ``force-field``, which is built from the molecules that it is for."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ase_pso.errors import InputError, whole
+from ase_pso.errors import InputError, finite, whole
 from ase_pso.io.files import PathLike
 from ase_pso.models.force_fields import estimates
 from ase_pso.models.force_fields.cheminformatics import given_species
@@ -71,6 +71,9 @@ def force_field(
     """
     if not isinstance(cross_terms, bool):
         raise InputError(f"cross_terms must be true or false, not {cross_terms!r:.40}")
+    for name, factor in (("coulomb_14", coulomb_14), ("lennard_jones_14", lennard_jones_14)):
+        if not 0 <= finite(factor, name) <= 1:
+            raise InputError(f"{name} must be from 0 to 1, not {factor:g}")
     species = _species(atoms, topology)
     types = assigned_types(species, whole(depth, "the depth", least=0, most=20))
     templates = templates_of(species, types)
@@ -80,7 +83,7 @@ def force_field(
         for n, z in zip(own, k.graph.numbers, strict=True)
     }
     valence = ValenceTerms(geometry_of(species, types), numbers, cross_terms)
-    parameters = [*_charges(species, templates), *_lennard_jones(species, templates)]
+    parameters = [*_charges(species, templates, values), *_lennard_jones(species, templates)]
     non_bonded = NonBonded(
         {name: (f"q_{name}", f"sigma_{name}", f"epsilon_{name}") for name in sorted(numbers)},
         (coulomb_14, lennard_jones_14),
@@ -138,7 +141,9 @@ def _lennard_jones(species: Sequence[Species], templates: Sequence[Template]) ->
     return parameters
 
 
-def _charges(species: Sequence[Species], templates: Sequence[Template]) -> list[Parameter]:
+def _charges(
+    species: Sequence[Species], templates: Sequence[Template], settings: Mapping[str, Any]
+) -> list[Parameter]:
     """Return a charge for each type. Some are tied so that each molecule keeps its net charge."""
     names = sorted({name for template in templates for name in template.types})
     count_mt = np.array([[template.types.count(name) for name in names] for template in templates])
@@ -154,7 +159,8 @@ def _charges(species: Sequence[Species], templates: Sequence[Template]) -> list[
             "no charges by type give all molecules their net charges; tell more atoms apart, "
             "with a greater depth or in the array atom_type"
         )
-    ties = _ties(count_mt, net_m, names)
+    preference_t = np.array([_preference_for_a_tie(settings.get(f"q_{name}")) for name in names])
+    ties = _ties(count_mt, net_m, names, preference_t)
     return [
         Parameter(f"q_{name}", unit="e", tie=ties[name], prior=(round(q, 6), 0.1))
         if name in ties
@@ -163,13 +169,25 @@ def _charges(species: Sequence[Species], templates: Sequence[Template]) -> list[
     ]
 
 
-def _ties(count_mt: np.ndarray, net_m: np.ndarray, names: Sequence[str]) -> dict[str, str]:
-    """Solve the equations of the net charges exactly, each for its most numerous type."""
+def _preference_for_a_tie(setting: Any) -> int:
+    """Return 2 for a charge that the user leaves alone, 0 if it is fixed or tied, and else 1."""
+    if setting is None:
+        return 2
+    return int(isinstance(setting, Mapping) and not (setting.get("fixed") or setting.get("tie")))
+
+
+def _ties(
+    count_mt: np.ndarray, net_m: np.ndarray, names: Sequence[str], preference_t: np.ndarray
+) -> dict[str, str]:
+    """Solve the equations of the net charges exactly, each for its most numerous type.
+
+    A charge that the user has set is passed over, if there is another.
+    """
     rows = np.vectorize(Fraction)(np.column_stack([count_mt, net_m]).astype(object))
     pivots = {}
     for m in range(len(rows)):
-        if rows[m, :-1].any():
-            pivots[m] = t = int(abs(rows[m, :-1]).argmax())
+        if options := [t for t in range(len(names)) if rows[m, t] and preference_t[t]]:
+            pivots[m] = t = max(options, key=lambda t: (preference_t[t], abs(rows[m, t])))
             pivot = rows[m] / rows[m, t]
             rows -= np.outer(rows[:, t], pivot)
             rows[m] = pivot

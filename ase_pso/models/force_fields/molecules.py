@@ -51,6 +51,13 @@ class Species:
         bonds = np.array(self.graph.bonds, dtype=int).reshape(-1, 2)
         return Connectivity(np.array(self.graph.numbers), bonds)
 
+    def typical_geometry(self) -> Floats:
+        """Return the geometry whose bonds are nearest to their means, centred on the origin."""
+        x_gn3, (i_b, j_b) = np.array(self.geometries), self.connectivity.bonds.T
+        r_gb = np.linalg.norm(x_gn3[:, i_b] - x_gn3[:, j_b], axis=2)
+        x_n3 = x_gn3[((r_gb - r_gb.mean(axis=0)) ** 4).sum(axis=1).argmin()]
+        return np.asarray(x_n3 - x_n3.mean(axis=0))
+
 
 def place_of(atoms: Atoms, index: int) -> str:
     return str(getattr(atoms.calc, "place", f"frame {index}"))
@@ -167,6 +174,14 @@ def _name_hopping_protons(
             warnings.warn(message, DataWarning, stacklevel=4)
 
 
+def _stated_charge(atoms: Atoms) -> float | None:
+    total = atoms.info.get("charge", atoms.info.get("total_charge"))
+    if total is None and atoms.get_initial_charges().any():
+        total = atoms.get_initial_charges().sum()
+    is_number = isinstance(total, int | float | np.number) and np.isfinite(total)
+    return float(total) if is_number else None
+
+
 def _find_charges(
     frames: Sequence[Atoms], contents: Sequence[tuple[int, ...]], species: Sequence[Species]
 ) -> None:
@@ -176,15 +191,15 @@ def _find_charges(
         if not others and (number in CATIONS or number in (*_HALOGENS, *NOBLE)):
             kind.charge = CATIONS.get(number, -(number in _HALOGENS))
     for atoms, content in zip(frames, contents, strict=True):
-        total = atoms.info.get("charge", atoms.info.get("total_charge"))
-        if total is None and atoms.has("initial_charges"):
-            total = atoms.get_initial_charges().sum()
+        total = _stated_charge(atoms)
         unknown = [k for k in content if species[k].charge is None]
-        if len(set(unknown)) > 1:  # a molecule with an even number of electrons is likely neutral
+        if total is None or len(set(unknown)) > 1:
+            # A molecule with an even number of electrons is likely neutral.
             unknown = [k for k in unknown if sum(species[k].graph.numbers) % 2]
-        if isinstance(total, int | float | np.number) and len(set(unknown)) == 1:
-            left = (total - sum(species[k].charge or 0 for k in content)) / len(unknown)
-            if np.isfinite(left) and abs(left - round(left)) < 0.01:
+        if len(set(unknown)) == 1:
+            left = ((total or 0) - sum(species[k].charge or 0 for k in content)) / len(unknown)
+            # A frame that states no charge is taken to be neutral if that pairs all electrons.
+            if abs(left - round(left)) < 0.01 and (total is not None or round(left) % 2):
                 species[unknown[0]].charge = round(left)
     for kind in (kind for kind in species if kind.charge is None):
         kind.charge = 0
@@ -208,13 +223,18 @@ def with_geometries(species: Sequence[Species], frames: Sequence[Atoms]) -> None
     for index, atoms in enumerate(frames):
         try:
             topology = Topology.of(terms, atoms)
+            counts = map(len, topology.connectivity.members.values())
+            net = sum(n * (kind.charge or 0) for n, kind in zip(counts, species, strict=True))
+            if (total := _stated_charge(atoms)) is not None and abs(total - net) > 0.01:
+                raise InputError(f"its charge is {total:g}, but these molecules add up to {net}")
         except InputError as error:
             refused[place_of(atoms, index)] = error
             continue
         for name, rows in topology.connectivity.members.items():
             seen[name] += list(topology.positions[rows])
     if refused:
-        raise InputError(f"{_listed(list(refused))}: {next(iter(refused.values()))}")
+        cause = next(iter(refused.values()))
+        raise InputError(f"{_listed(list(refused))}: not as in the given topology: {cause}")
     for kind, geometries in zip(species, seen.values(), strict=True):
         kind.geometries = geometries or kind.geometries
 
@@ -266,7 +286,7 @@ def templates_of(species: Sequence[Species], types: Iterable[Sequence[str]]) -> 
         name = formulas[k][:30]
         if formulas.count(formulas[k]) > 1:
             name += f"_{formulas[: k + 1].count(formulas[k])}"
-        x_n3 = kind.geometries[0] - kind.geometries[0].mean(axis=0)
+        x_n3 = kind.typical_geometry()
         elements = tuple(chemical_symbols[z] for z in kind.graph.numbers)
         bonds = tuple((i, j) for i, j in kind.graph.bonds)
         templates.append(Template(name, elements, tuple(own), bonds, x_n3.round(4).tolist()))

@@ -118,7 +118,8 @@ class Terms:
         types: dict[str, str] = {}
         for name, element in declared:
             if types.setdefault(name, element) != element or name in self.hosts:
-                raise InputError(f"the atom type {name} has two meanings")
+                other = "a virtual site" if name in self.hosts else types[name]
+                raise InputError(f"the atom type {name} has two meanings, {other} and {element}")
         labels = {label for f in self.functions for label in f.labels}
         labels |= {symbol for term in self.sums.many_body_terms for symbol in term.species}
         elements = sorted({s.lstrip(BONDED) for s in labels} - self.hosts.keys() - types.keys())

@@ -14,7 +14,7 @@ from ase_pso.potential.terms.function import EVERY, Function
 from ase_pso.potential.terms.term import Sums, Term, rewritten
 
 TAPER = 1.0  # Å
-_SHORTEST_CUTOFF = 6.0  # Å, within which any two atoms that are three bonds apart lie
+SHORTEST_CUTOFF = 6.0  # Å, within which any two atoms that are three bonds apart lie
 _COLUMNS = ("charge", "sigma", "epsilon")
 
 
@@ -53,8 +53,8 @@ class NonBonded(Term):
             raise InputError("the factors of scale_14 must be from 0 to 1")
         object.__setattr__(self, "scale_14", factors)
         object.__setattr__(self, "cutoff", positive(self.cutoff, "the cutoff"))
-        if self.cutoff < _SHORTEST_CUTOFF:
-            raise InputError(f"the cutoff of a force field must be at least {_SHORTEST_CUTOFF:g} Å")
+        if self.cutoff < SHORTEST_CUTOFF:
+            raise InputError(f"the cutoff of a force field must be at least {SHORTEST_CUTOFF:g} Å")
         if not 1e-9 <= positive(self.accuracy, "the accuracy") <= 1e-2:
             raise InputError(f"the accuracy must be from 1e-9 to 0.01, not {self.accuracy:g}")
         self.functions()

@@ -156,7 +156,8 @@ def _parameters(system: MolecularSystem, wells: native.LennardJones) -> str:
         accuracy = system.lattice.accuracy
         spacing = 0.08 * cutoff / 10 * (accuracy / 1e-6) ** (1 / 6)
         potential |= {"ewald-rtol": accuracy, "pme-order": 6, "fourierspacing": round(spacing, 4)}
-    run = {"integrator": "sd", "dt": 0.0005, "nsteps": 1000, "tc-grps": "System", "tau-t": 1}
+    run = {"integrator": "sd", "dt": 0.0005, "nsteps": 1000, "tc-grps": "System"}
+    run |= {"tau-t": 0.1}  # short, to take the heat out of a rough start
     run |= {"ref-t": 300, "gen-vel": "yes", "gen-temp": 300, "nstxout-compressed": 100}
     first, second = (
         "".join(_line(f"{k:24}=", v) + "\n" for k, v in t.items()) for t in (potential, run)

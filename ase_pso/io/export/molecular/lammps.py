@@ -69,7 +69,7 @@ def input_text(
     """Return an input that reads the data file, sets up the potential and runs briefly."""
     start = [f"# {title}", f"# lmp -in {INPUT}", "units metal", "atom_style full"]
     start += ["boundary p p p" if is_periodic else "boundary m m m", f"read_data {DATA}", ""]
-    run = ["velocity all create 300 1", "fix move all nve", "fix heat all langevin 300 300 1.0 1"]
+    run = ["velocity all create 300 1", "fix move all nve", "fix heat all langevin 300 300 0.1 1"]
     run += [*fixes, "timestep 0.0005", "thermo 100", "run 1000", ""]
     return "\n".join([*start, *potential, ""]) + _DYNAMICS + "\n".join(run)
 

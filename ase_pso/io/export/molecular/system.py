@@ -1,6 +1,7 @@
 """A structure under a potential, in the terms that every MD code has: particles, bonds, pairs."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import combinations
@@ -12,7 +13,7 @@ from ase.cell import Cell
 
 from ase_pso.arrays import Floats, Ints
 from ase_pso.calculators.evaluators.grids import heights
-from ase_pso.errors import InputError
+from ase_pso.errors import CoverageWarning, InputError
 from ase_pso.hopping.preparation import give_shape
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.potential import Potential
@@ -20,6 +21,7 @@ from ase_pso.potential.terms import Angle, Bond, NonBonded
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.potential.terms.ewald import LatticeSum, coulomb_factor
 from ase_pso.potential.terms.function import Function
+from ase_pso.potential.terms.nonbonded import SHORTEST_CUTOFF
 from ase_pso.potential.terms.term import Sums
 from ase_pso.potential.terms.valence import Valence, valence
 from ase_pso.structure.neighbor_list import periodic_cell
@@ -95,6 +97,17 @@ class MolecularSystem(Sums):
                 self.valence(valence(term.kind, labels, str(term.formula)))
             else:
                 self.add([term])
+        if warn and self.lattice is not None:
+            self._warn_if_charged()
+
+    def _warn_if_charged(self) -> None:
+        square = sum(sign * sum(q[s] for s in self.labels) ** 2 for sign, q in self.charge_sets)
+        if abs(square) > 1e-6:
+            message = (
+                f"the cell has a net charge of size {abs(square) ** 0.5:.3g} e, which "
+                f"{self.program} makes up for with a uniform background"
+            )
+            warnings.warn(message, CoverageWarning, stacklevel=5)
 
     def atoms(self, energy: Function) -> None:
         """A constant gives no force."""
@@ -277,6 +290,6 @@ class MolecularSystem(Sums):
         if self.is_periodic and (least := heights(self.structure.cell.array).min()) < needed:
             raise InputError(
                 f"{self.program} needs a cell of at least {needed:g} Å for the cutoff of "
-                f"{self.cutoff:g} Å, but this one is {least:.4g} Å wide; repeat it, or give a "
-                "shorter --cutoff"
+                f"{self.cutoff:g} Å, but this one is {least:.4g} Å wide; repeat it"
+                + (", or give a shorter --cutoff" if self.cutoff > SHORTEST_CUTOFF else "")
             )
