@@ -22,9 +22,10 @@ from ase_pso import (
 )
 
 KELVIN, DENSITY, HEAT = 298.15, 0.997, 43.99 / 96.485  # in g/cm³, and in eV for each molecule
+STEPS = 20_000
 
 frames = read_references(sys.argv[1])
-steps = int(sys.argv[2]) if sys.argv[2:] else 20_000
+steps = int(sys.argv[2]) if sys.argv[2:] else STEPS
 
 objective = Objective(models.force_field(frames, cutoff=8, accuracy=1e-5), frames)
 fit = ParticleSwarm(objective, rng=1, logfile=None)
@@ -46,4 +47,5 @@ for name, potential in (("force-matched", fit.potential), ("refined", refinement
         f"{density.value:12.3f} ± {density.error:.3f}{heat.value:10.3f} ± {heat.error:.3f}"
     )
 print(f"{'measured':14}{'':15}{DENSITY:12.3f}{HEAT:18.3f}")
-assert abs(density.value / DENSITY - 1) < 0.02
+# Within 2%, unless shorter runs were asked for, whose noise is greater.
+assert abs(density.value / DENSITY - 1) < 0.02 * max(STEPS / steps, 1) ** 0.5

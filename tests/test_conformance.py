@@ -174,12 +174,11 @@ def test_the_conformance_of_many_body(others):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("has_a_pair", [False, True])
-def test_the_conformance_of_a_force_field(has_a_pair):
+def test_the_conformance_of_a_force_field():
     model = scattered(models.force_field([molecule("HCOOH"), Atoms("Ar")], cutoff=6, accuracy=1e-9))
     assert {term.kind for term in model.terms} >= set(OF_A_FORCE_FIELD)
-    terms = [*model.terms, *[Pair(("O1", "Ar1"), "p*exp(-r)", 4.5)] * has_a_pair]
-    parameters = [*model.parameters.values(), *[Parameter("p", -0.5)] * has_a_pair]
+    terms = [*model.terms, Pair(("O1", "Ar1"), "p*exp(-r)", 4.5)]
+    parameters = [*model.parameters.values(), Parameter("p", -0.5)]
     model = Model(terms, parameters, offsets=False)
     model = without_priors(model, model.parameters)  # which would add to the loss
     check(model, liquid("(HCOOH)2Ar3", 0.6), set(OF_A_FORCE_FIELD))

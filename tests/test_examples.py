@@ -11,6 +11,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 SHORT = {
     "iodide_in_water.py": ["2000"],
     "liquid_hf.py": ["1000", "2"],
+    "liquid_water.py": ["5000"],
     "learn_silicon.py": ["3"],
     "silicon_transfer.py": ["0.25"],
 }
