@@ -3,21 +3,21 @@
 from collections.abc import Iterable, Mapping
 
 from ase_pso.errors import InputError
+from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.parameters import Parameters
 from ase_pso.potential.terms.collection import Terms
 
 
 def net_charges(terms: Terms, values: Mapping[str, float]) -> dict[str, float]:
     """Return the charge of each molecule of a force field in e; any other potential has none."""
-    if (term := terms.non_bonded) is None:
-        return {}
-    q_of = dict(zip(term.types, term.table(values)[:, 0].tolist(), strict=True))
-    return {t.name: round(sum(map(q_of.__getitem__, t.types)), 9) + 0.0 for t in terms.templates}
+    q_of = {label: float(Formula(q)(values)) for label, q in terms.fixed_charges.items()}
+    sums = {t.name: sum(q_of.get(name, 0.0) for name in t.types) for t in terms.templates}
+    return {name: round(q, 9) + 0.0 for name, q in sums.items()}
 
 
 def require_constant_charges(terms: Terms, parameters: Parameters, free: Iterable[str]) -> None:
     """Refuse free parameters that would change the net charge of a molecule."""
-    if terms.non_bonded is None:
+    if not terms.templates:
         return
     values = {name: p.value or 0.0 for name, p in parameters.items()}
 
@@ -25,8 +25,8 @@ def require_constant_charges(terms: Terms, parameters: Parameters, free: Iterabl
         ties = {name: float(tie(moved)) for name, tie in parameters.ties.items()}
         return net_charges(terms, moved | ties)
 
-    of_charges = terms.non_bonded.functions()[::3]
-    used = {name for f in of_charges for name in f.formula.substitute(parameters.ties).names}
+    formulas = map(Formula, terms.fixed_charges.values())
+    used = {name for formula in formulas for name in formula.substitute(parameters.ties).names}
     before = charges(values)
     for name in sorted(used & set(free)):
         for molecule, charge in charges(values | {name: values[name] + 0.1}).items():

@@ -21,12 +21,6 @@ _STEP, _BETWEEN_LOOKS = 0.5 * units.fs, 200
 _VOLUME_OF_HYDROGEN, _VOLUME = 7.0, 18.0  # Å³ for each atom, as in a typical organic liquid
 
 
-def is_neutral(potential: Potential, template: Template) -> bool:
-    if not potential.terms.fixed_charges:
-        return True
-    return bool(abs(potential.calculator(warn=False).get_charges(template.atoms).sum()) < 1e-6)
-
-
 def hot_molecule(potential: Potential, template: Template, ps: float, seed: int) -> Finding:
     """Run one molecule with its true masses, and watch its bonds."""
     what, rng = f"{template.name} at {HOT_K:g} K", np.random.default_rng(seed)

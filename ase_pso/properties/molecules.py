@@ -9,6 +9,7 @@ from ase.calculators.calculator import CalculationFailed
 
 from ase_pso.calculators.external import CalculatorError
 from ase_pso.errors import InputError, SearchWarning
+from ase_pso.fitting.net_charges import net_charges
 from ase_pso.hopping.minimum import Minimum
 from ase_pso.hopping.search import FreeEnergyBasinHopping
 from ase_pso.potential.potential import Potential
@@ -54,7 +55,7 @@ class MoleculeResults(Results):
         self._potential, atoms = potential, template.atoms
         self._topology = topology = Topology.of(potential.terms, atoms)
         if potential.terms.fixed_charges:  # by which a calculator of electrons knows an ion
-            net = round(self._calculator.get_charges(atoms).sum())
+            net = round(net_charges(potential.terms, potential.values)[template.name])
             atoms.set_initial_charges(np.full(len(atoms), net / len(atoms)))
         rotors = len(topology.connectivity.rotors(atoms.positions))
         try:

@@ -196,8 +196,7 @@ def _of_force_field(
         validation.find("caution" if liquid_K else "note", text)
     for template in templates:
         validation.findings.append(molecular_runs.hot_molecule(potential, template, ps, seed))
-        if not molecular_runs.is_neutral(potential, template):
-            charge = net_charges(potential.terms, potential.values)[template.name]
+        if abs(charge := net_charges(potential.terms, potential.values)[template.name]) >= 1e-6:
             text = f"{template.name} has a charge of {charge:+.4g}, so it was run only on its own."
             validation.find("note" if charge == round(charge) else "caution", text)
         elif liquid_K:

@@ -56,13 +56,16 @@ def _of_charges(potential: Potential) -> Iterator[Finding]:
 def _of_torsions(potential: Potential, frames: Sequence[Reference]) -> Iterator[Finding]:
     """Name the rotatable bonds that the frames have turned through only a part of their range."""
     terms, gaps = potential.terms, []
+    alone = {template.name: Topology.of(terms, template.atoms) for template in terms.templates}
+    chains = {name: list(rotatable_chains(own)) for name, own in alone.items()}
+    if not any(chains.values()):
+        return
     thinned = frames[:: 1 + len(frames) // _MOST_FRAMES]
     topologies = [Topology.of(terms, frame.atoms) for frame in thinned]
-    for template in terms.templates:
-        rows = [(t.positions, t.connectivity.members[template.name]) for t in topologies]
+    for name, own in alone.items():
+        rows = [(t.positions, t.connectivity.members[name]) for t in topologies]
         x_mn3 = np.concatenate([x_n3[members] for x_n3, members in rows])
-        own = Topology.of(terms, template.atoms)
-        for chain, _ in rotatable_chains(own) if len(x_mn3) else ():
+        for chain, _ in chains[name] if len(x_mn3) else ():
             types = [own.types[n] for n in chain]
             alike = [c for row in own.torsions.tolist() for c in (row, row[::-1])]
             alike = [c for c in alike if [own.types[n] for n in c] == types]

@@ -60,6 +60,9 @@ class Descent(Strategy):
             super().verdict() if self.planned > 1 else "the descent from the priors has converged"
         )
 
+    def advice(self) -> str:
+        return f"{self.verdict()}; more iterations may find a better fit"
+
     def _equations(self, x_v: Floats) -> Floats:
         if self._known is None or self._known[0] != x_v.tobytes():
             self._known = x_v.tobytes(), self.problem.normal_equations(x_v[None])[0]

@@ -304,10 +304,7 @@ class Optimizer(Driver):
             )
             warnings.warn(message, FitWarning, stacklevel=6)
         if not self.converged():
-            message = f"only {self.verdict}; more starts may find a better fit"
-            if isinstance(self._strategy, Descent):
-                message = f"{self.verdict}; more iterations may find a better fit"
-            warnings.warn(message, FitWarning, stacklevel=6)
+            warnings.warn(self._strategy.advice(), FitWarning, stacklevel=6)
 
     def _identity(self) -> dict[str, Any]:
         algorithm = {"optimizer": type(self).__name__, "name": self.algorithm, **self._given_sizes}

@@ -114,6 +114,10 @@ class Strategy(ABC):
         """Say how the search ended."""
         return f"{self.agreeing()} of {counted(len(self.results), 'start')} reached the best loss"
 
+    def advice(self) -> str:
+        """Say what may help a search that has not converged."""
+        return f"only {self.verdict()}; more starts may find a better fit"
+
     def agreeing(self) -> int:
         """Return how many of the finished starts reached the best loss among them."""
         limit = min(self.results, default=0.0) * (1 + AGREEMENT) + NEGLIGIBLE_LOSS

@@ -13,10 +13,11 @@ from ase_pso.errors import InputError, finite, whole
 from ase_pso.io.files import PathLike
 from ase_pso.models.force_fields import estimates
 from ase_pso.models.force_fields.cheminformatics import given_species
-from ase_pso.models.force_fields.geometry import bond_lengths, geometry_of
+from ase_pso.models.force_fields.geometry import geometry_of
 from ase_pso.models.force_fields.molecules import (
     Species,
     assigned_types,
+    bond_lengths,
     perceived_species,
     templates_of,
     with_geometries,

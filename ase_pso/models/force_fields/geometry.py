@@ -7,7 +7,7 @@ import numpy as np
 
 from ase_pso.arrays import Floats, Ints
 from ase_pso.errors import InputError
-from ase_pso.models.force_fields.molecules import Species
+from ase_pso.models.force_fields.molecules import Species, bond_lengths
 
 Key = tuple[str, ...]
 _LINEAR = np.radians(160)  # a mean beyond this is that of a straight angle, which shakes
@@ -18,10 +18,6 @@ _FLAT = np.radians(352)  # the least sum of the mean angles at a planar atom
 def forwards(key: Sequence[str]) -> Key:
     """Return the types of a chain in the direction under which it is listed."""
     return min(tuple(key), tuple(key[::-1]))
-
-
-def bond_lengths(x_gn3: Floats, bonds: Ints) -> Floats:
-    return np.asarray(np.linalg.norm(x_gn3[:, bonds[:, 0]] - x_gn3[:, bonds[:, 1]], axis=2))
 
 
 def _angles(x_gn3: Floats, angles: Ints) -> Floats:

@@ -32,6 +32,10 @@ _LARGEST_RING = 6  # atoms; a larger ring is like a chain
 _RARE = 0.25  # a pattern of bonds in a smaller share of like frames is taken to be an accident
 
 
+def bond_lengths(x_gn3: Floats, bonds: Ints) -> Floats:
+    return np.asarray(np.linalg.norm(x_gn3[:, bonds[:, 0]] - x_gn3[:, bonds[:, 1]], axis=2))
+
+
 @dataclass
 class Species:
     """One kind of molecule, with its geometries in the data.
@@ -53,8 +57,8 @@ class Species:
 
     def typical_geometry(self) -> Floats:
         """Return the geometry whose bonds are nearest to their means, centred on the origin."""
-        x_gn3, (i_b, j_b) = np.array(self.geometries), self.connectivity.bonds.T
-        r_gb = np.linalg.norm(x_gn3[:, i_b] - x_gn3[:, j_b], axis=2)
+        x_gn3 = np.array(self.geometries)
+        r_gb = bond_lengths(x_gn3, self.connectivity.bonds)
         x_n3 = x_gn3[((r_gb - r_gb.mean(axis=0)) ** 4).sum(axis=1).argmin()]
         return np.asarray(x_n3 - x_n3.mean(axis=0))
 
