@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from ase_pso.fitting.optimizers.strategy import Strategy
     from ase_pso.fitting.targets.measured import Measured
     from ase_pso.fitting.uncertainty.cross_validation import cross_validate
-    from ase_pso.hopping.building import random_cluster
+    from ase_pso.hopping.building import random_cluster, random_crystal
+    from ase_pso.hopping.convergence import Evidence
     from ase_pso.hopping.minima_files import read_minima
     from ase_pso.hopping.minimum import Minimum
     from ase_pso.hopping.search import FreeEnergyBasinHopping
@@ -73,6 +74,7 @@ __all__ = [
     "DataWarning",
     "Embedding",
     "EnsembleRefinement",
+    "Evidence",
     "Ewald",
     "FitWarning",
     "FrameSet",
@@ -113,6 +115,7 @@ __all__ = [
     "moves",
     "point_group",
     "random_cluster",
+    "random_crystal",
     "read_minima",
     "read_potential",
     "read_references",
@@ -136,7 +139,8 @@ _HOMES = {
     "fitting.optimizers.particle_swarm": ("ParticleSwarm",),
     "fitting.optimizers.strategy": ("Strategy",),
     "fitting.uncertainty.cross_validation": ("cross_validate",),
-    "hopping.building": ("random_cluster",),
+    "hopping.building": ("random_cluster", "random_crystal"),
+    "hopping.convergence": ("Evidence",),
     "hopping.minima_files": ("read_minima",),
     "hopping.minimum": ("Minimum",),
     "hopping.search": ("FreeEnergyBasinHopping",),

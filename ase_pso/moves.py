@@ -1,22 +1,21 @@
 """The moves of FreeEnergyBasinHopping, and the base class for your own."""
 
-from ase_pso.hopping.moves import (
-    BondRotation,
-    Displacement,
-    Move,
-    Rotation,
-    SurfaceMove,
-    Swap,
-    Symmetrise,
-    Twist,
-    Walker,
-)
+from ase_pso.hopping.body_moves import Displacement, Rotation, SurfaceMove, Swap, Symmetrise, Twist
+from ase_pso.hopping.molecule_moves import BondRotation, Inversion
+from ase_pso.hopping.move import Move, Walker
+from ase_pso.hopping.packing_moves import Growth, LatticeSearch
+from ase_pso.hopping.periodic_moves import Slide, Strain
 
 __all__ = [
     "BondRotation",
     "Displacement",
+    "Growth",
+    "Inversion",
+    "LatticeSearch",
     "Move",
     "Rotation",
+    "Slide",
+    "Strain",
     "SurfaceMove",
     "Swap",
     "Symmetrise",

@@ -60,7 +60,7 @@ class Surface:
     def minimum(self, x_n3: Floats) -> Minimum | None:
         """Quench a structure and return its minimum, or None if it leads to no proper minimum."""
         quencher = self._quencher
-        quencher.calibrate(quencher.measure(x_n3))
+        quencher.calibrate(quencher.geometry.scales(x_n3))
         with suppress(LostStepError):
             if minimum := quencher.examine(quencher.quench(x_n3, 0.1), 0):
                 minimum.free_energy = float(Harmonic().free_energy(minimum, self._kT))
@@ -92,8 +92,9 @@ def hopped(
     def search(k: int) -> tuple[list[Floats], int]:
         atoms, rng = starts[k].copy(), np.random.default_rng([*seed, k])
         atoms.calc = potentials[k].calculator(warn=False)
+        allow = () if atoms.calc.terms.has_valence else ("bonds",)
         run = FreeEnergyBasinHopping(
-            atoms, temperature_K, max_minima=_KEPT, rng=rng, logfile=None, comm=False
+            atoms, temperature_K, allow=allow, max_minima=_KEPT, rng=rng, logfile=None, comm=False
         )
         try:
             run.run(steps)

@@ -1,4 +1,4 @@
-"""The construction of a starting cluster from its chemical formula alone."""
+"""The construction of a starting cluster or crystal from its chemical formula alone."""
 
 from itertools import combinations
 from typing import Any
@@ -9,8 +9,10 @@ from ase.data import covalent_radii
 
 from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.errors import InputError
+from ase_pso.hopping.opening import natural_spacing
+from ase_pso.hopping.periodic import Crystal
 from ase_pso.hopping.preparation import give_shape, prepare
-from ase_pso.hopping.starts import heaped_up, natural_spacing
+from ase_pso.hopping.starts import heaped_up
 from ase_pso.models.monomers import CHARGE, keep_types, molecules_of, parts_of
 from ase_pso.models.water import SHAPE
 from ase_pso.structure.topology import Topology
@@ -61,5 +63,36 @@ def random_cluster(
     landscape, _ = prepare(atoms, None, 1e-6)
     spacing = natural_spacing(landscape, atoms.positions, rng)
     spacing = spacing or 2 * covalent_radii[atoms.numbers].max() + width
-    atoms.positions = heaped_up(landscape.parts, atoms.positions, spacing, rng)
+    atoms.positions = heaped_up(landscape.geometry.parts, atoms.positions, spacing, rng)
+    return atoms
+
+
+def random_crystal(
+    formula: str, calculator: Any, rng: int | np.random.Generator | None = None
+) -> Atoms:
+    """Return the atoms of a formula at random in a random periodic cell, with the calculator.
+
+    The cell has about the volume that the calculator prefers. It is the start for a search with
+    ``pressure_GPa``.
+
+    Example:
+        >>> from ase_pso import models, random_crystal
+        >>> atoms = random_crystal("Cu4", models.published("sutton-chen-copper").calculator(), 0)
+        >>> len(atoms), bool(atoms.pbc.all())
+        (4, True)
+    """
+    monomers, rng = parts_of(formula), np.random.default_rng(rng)
+    if any(len(monomer) > 1 for monomer in monomers) or CHARGE.search(formula):
+        raise InputError("a random crystal is made of single atoms, and has no charge")
+    numbers = [monomer.numbers[0] for monomer in monomers]
+    spacing = 2.2 * covalent_radii[numbers].mean()
+    atoms = Atoms(numbers, cell=3 * [spacing * len(numbers) ** (1 / 3)], pbc=True)
+    atoms.set_scaled_positions(rng.random((len(atoms), 3)))
+    atoms.calc = calculator
+    landscape, _ = prepare(atoms, None, 1e-6, pressure=0.0)
+    geometry = landscape.geometry
+    assert isinstance(geometry, Crystal)
+    x_n3 = geometry.structure_of(atoms)
+    scale = (natural_spacing(landscape, x_n3, rng) or spacing) / spacing
+    atoms.positions, atoms.cell = np.split(geometry.random_start(scale * x_n3, 0.0, rng), [-3])
     return atoms

@@ -23,18 +23,17 @@ class MinimaDatabase:
 
     Attributes:
         best: The minimum with the lowest free energy.
-        ceiling: The energy above which no minimum was kept when the database was last pruned.
         bars: For the energy and each free energy, the highest value with which a minimum could
-            still be kept at that pruning.
+            still be kept when the database was last pruned.
     """
 
     def __init__(self, capacity: int, others: Sequence[Callable[[Minimum], float]] = ()) -> None:
-        self.capacity, self.ceiling = capacity, np.inf
+        self.capacity = capacity
         self.entries: list[Minimum] = []  # by energy
         self.best: Minimum | None = None
         self.bars: list[float] = []
         self._energies: list[float] = []
-        self._measures: list[Callable[[Minimum], float]] = [attrgetter("energy")]
+        self._measures: list[Callable[[Minimum], float]] = [attrgetter("enthalpy")]
         self._measures += [attrgetter("free_energy"), *others]
 
     def copy(self) -> "MinimaDatabase":
@@ -52,9 +51,9 @@ class MinimaDatabase:
         return iter(self.entries[first : bisect.bisect_right(self._energies, energy + window)])
 
     def add(self, minimum: Minimum) -> None:
-        place = bisect.bisect_right(self._energies, minimum.energy)
+        place = bisect.bisect_right(self._energies, minimum.enthalpy)
         self.entries.insert(place, minimum)
-        self._energies.insert(place, minimum.energy)
+        self._energies.insert(place, minimum.enthalpy)
         if self.best is None or minimum.free_energy < self.best.free_energy:
             self.best = minimum
         # Pruning in batches is cheap, and lets the search recognise more than it will report.
@@ -63,11 +62,10 @@ class MinimaDatabase:
             self.bars = np.sort(levels)[:, self.capacity - 1].tolist()
             self.bars[0] = self._energies[self.capacity // 5]
             self.fill([self.entries[k] for k in sorted(self._kept(levels))])
-            self.ceiling = self._energies[-1]
 
     def fill(self, entries: list[Minimum]) -> None:
         """Replace the content with minima that are ordered by energy."""
-        self.entries, self._energies = entries, [minimum.energy for minimum in entries]
+        self.entries, self._energies = entries, [minimum.enthalpy for minimum in entries]
 
     def _levels(self) -> Floats:
         return np.array([list(map(measure, self.entries)) for measure in self._measures])

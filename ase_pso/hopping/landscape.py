@@ -1,11 +1,13 @@
-"""The energy landscape of a cluster, from a compiled potential or from any ASE calculator."""
+"""The energy landscape of a structure, from a compiled potential or from any ASE calculator."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
+from ase.calculators.calculator import CalculationFailed
+from scipy.linalg import null_space
 
 from ase_pso.arrays import Floats
 from ase_pso.calculators.calculator import PotentialCalculator
@@ -13,6 +15,9 @@ from ase_pso.calculators.charge_hessian import ChargeHessian
 from ase_pso.calculators.evaluators.plain import Evaluator
 from ase_pso.calculators.external import CalculatorError, computed, forget
 from ase_pso.calculators.force_field import ForceField
+from ase_pso.errors import InputError
+from ase_pso.hopping.geometry import Geometry
+from ase_pso.hopping.preconditioned import Minimisation
 from ase_pso.hopping.virtual_sites import on_real_atoms
 from ase_pso.kernels import minimiser as lbfgs
 from ase_pso.kernels.forces.angular_hessian import add_angular_hessian
@@ -27,48 +32,80 @@ from ase_pso.structure.topology import Topology
 
 _RUNAWAY_FORCE = 200.0  # eV/Å
 _DELTA = 2e-5  # Å, at which central differences of exact gradients are good to nine digits
+_FORWARD_ERROR = 0.01  # of the lowest eigenvalue
+_FEW = 10  # directions, below which the asymmetry of a Hessian says too little of its error
+_PRECONDITIONED = 600  # coordinates, beyond which the model costs more than our potentials do
+CAUTION = 10.0
+
+
+class CollapseError(CalculatorError):
+    """The error raised when a variable cell shrinks until its neighbours could not be listed."""
 
 
 class Quenched(NamedTuple):
-    """The result of a quench, which is a local minimisation of the energy."""
+    """The result of a quench, which is a local minimisation of the energy, or its state at a pause.
 
-    converged: bool
+    Attributes:
+        status: As in ``kernels.minimiser``.
+        energy: With a variable cell, the enthalpy.
+        drop: By how much the energy may still fall.
+    """
+
+    status: int
     energy: float
     x_n3: Floats
-    gradient: Floats  # by the coordinates of the bodies
+    gradient: Floats  # by the coordinates of the geometry
+    drop: float = 0.0
+
+    @property
+    def converged(self) -> bool:
+        return self.status == lbfgs.CONVERGED
 
 
 class Landscape(ABC):
-    """An energy landscape, which gives energies, quenches and Hessians in rigid-body coordinates.
+    """An energy landscape, which gives energies, quenches and Hessians.
 
     Attributes:
-        parts: What a move shifts as one: the bodies, with flexible molecules kept whole.
         gradients, hessians: How many have been computed.
-        place: The middle of the cluster as the user gave it.
+        place: The middle of a free cluster as the user gave it.
         shortest: By pair of elements, the least distance that the potential was fitted to.
+        length: A typical distance between neighbours, once that is known.
     """
 
-    # Whether a Hessian is so dear that its eigenvalues should be kept, in case they are wanted.
+    # Whether the calls are made from Python, so that each is worth saving.
     costly: bool
 
-    def __init__(self, bodies: Bodies, x_n3: Floats) -> None:
-        self.bodies = self.parts = bodies
+    def __init__(self, geometry: Geometry, x_n3: Floats, numbers: Floats) -> None:
+        self.geometry, self.bodies, self._numbers = geometry, geometry.bodies, numbers
         self.gradients = self.hessians = 0
-        self.place = x_n3[: len(bodies.body_n)].mean(axis=0)
+        self.place = x_n3[: geometry.count].mean(axis=0) * geometry.is_free_cluster
         self.shortest: dict[str, float] = {}
-        self._most_calls = 1000 + 10 * bodies.size
-        self._state = lbfgs.new_minimiser(x_n3, bodies.frame)
+        self.length: float | None = None
+        self._most_calls = 1000 + 10 * self.bodies.size
 
-    def quench(self, x_n3: Floats, tolerance: float, max_step: float) -> Quenched:
-        """Minimise until the RMS gradient is below ``tolerance``; return the lowest point seen."""
-        state = self._state
-        state.x_n3[: len(x_n3)] = state.base_n3[:] = x_n3
-        state.numbers[:] = 0.0
-        state.numbers[lbfgs.TOLERANCE], state.numbers[lbfgs.MAX_STEP] = tolerance, max_step
-        converged = self._minimise() == lbfgs.CONVERGED
-        energy = float(state.numbers[lbfgs.ENERGY])
-        gradient = state.vectors[lbfgs.GRADIENT, : self.bodies.size]
-        return Quenched(converged, energy, state.base_n3.copy(), gradient.copy())
+    def quench(
+        self,
+        x_n3: Floats,
+        tolerance: float,
+        max_step: float,
+        ceiling: float = np.inf,
+        short_step: float = 0.0,
+    ) -> Quenched:
+        """Minimise until the RMS gradient is below ``tolerance``; return the lowest point seen.
+
+        The quench pauses once it cannot be expected to end below ``ceiling``, or once its step is
+        shorter than ``short_step``.
+        """
+        self._numbers[:] = 0.0
+        self._numbers[lbfgs.TOLERANCE], self._numbers[lbfgs.MAX_STEP] = tolerance, max_step
+        self._numbers[lbfgs.CAUTION] = CAUTION
+        self._begin(x_n3)
+        return self.resume(ceiling, short_step)
+
+    def resume(self, ceiling: float, short_step: float) -> Quenched:
+        """Go on with the last quench, which has paused."""
+        self._numbers[lbfgs.CEILING], self._numbers[lbfgs.SHORT_STEP] = ceiling, short_step
+        return self._minimise()
 
     def twin(self) -> "Landscape":
         """Return a copy that another thread can use."""
@@ -77,30 +114,33 @@ class Landscape(ABC):
     def forget(self) -> None:  # noqa: B027
         """Make the next results independent of the earlier ones, which another walker asked for."""
 
-    def _by_differences(
-        self, x_n3: Floats, delta: float, gradient_at: Callable[[Floats], Floats]
+    def _differences(
+        self, x_n3: Floats, steps: Floats, gradient_at: Callable[[Floats], Floats]
     ) -> Floats:
-        """Return the Hessian by central differences of the gradient."""
-        frame, size = self.bodies.frame, self.bodies.size
-        gradients, moved = np.empty((2, size, size)), np.empty_like(x_n3)
-        for side, steps in enumerate((delta * np.eye(size), -delta * np.eye(size))):
-            for step, gradient in zip(steps, gradients[side], strict=True):
-                lbfgs.displace(frame, x_n3, step, moved)
-                lbfgs.reduce_gradient(frame, moved, gradient_at(moved), gradient)
-        difference = gradients[0] - gradients[1]
-        return np.asarray((difference + difference.T) / (4 * delta))
+        """Return the gradient after each of the steps."""
+        return np.array([gradient_at(self.geometry.displaced(x_n3, step)) for step in steps])
 
     @abstractmethod
-    def _minimise(self) -> int:
-        """Drive the minimiser to its end, and return its status."""
+    def _begin(self, x_n3: Floats) -> None:
+        """Put the minimiser at its start."""
 
     @abstractmethod
+    def _minimise(self) -> Quenched:
+        """Drive the minimiser to its end or its next pause."""
+
+    @abstractmethod
+    def energy_and_gradient(self, x_n3: Floats) -> tuple[float, Floats]:
+        """Return the energy, and its gradient by the coordinates of the geometry."""
+
     def energy(self, x_n3: Floats) -> float:
-        """Return the energy."""
+        return self.energy_and_gradient(x_n3)[0]
 
     @abstractmethod
-    def hessian(self, x_n3: Floats, length: float) -> Floats:
-        """Return the Hessian at a stationary point; ``length`` is a typical distance."""
+    def hessian(self, x_n3: Floats, length: float, gradient: Floats | None = None) -> Floats:
+        """Return the Hessian at a stationary point; ``length`` is a typical distance.
+
+        Giving the gradient at that point may save calls.
+        """
 
     @abstractmethod
     def identity(self) -> str:
@@ -112,11 +152,18 @@ class CompiledLandscape(Landscape):
 
     costly = False
 
-    def __init__(self, bodies: Bodies, atoms: Atoms, calculator: PotentialCalculator) -> None:
+    def __init__(
+        self,
+        bodies: Bodies,
+        atoms: Atoms,
+        calculator: PotentialCalculator,
+        geometry: Geometry | None = None,
+    ) -> None:
         self._calculator, self._atoms, terms = calculator, atoms, calculator.terms
         field = ForceField(terms, calculator.values)
         self._system = system = Evaluator(field, atoms, skin=np.inf).system
-        super().__init__(bodies, system.x_n3)
+        self._state = lbfgs.new_minimiser(system.x_n3, bodies.frame)
+        super().__init__(geometry or Geometry(bodies), system.x_n3, self._state.numbers)
         self.shortest = calculator.shortest
         self._offset = calculator.energy_by_number[atoms.numbers].sum()
         reach = np.array([terms.reach[group] for group in field.groups])
@@ -136,6 +183,7 @@ class CompiledLandscape(Landscape):
         forms = ("pair_formulas", "density_formulas", "embeddings", "angular")
         self._second_order = system._replace(**{name: getattr(second, name) for name in forms})
         self._quench: Any = None
+        self._evaluate: Any = None
         self._charge_hessian = terms.charges and ChargeHessian(
             terms.charges, calculator.values, Topology.of(terms, atoms)
         )
@@ -145,53 +193,52 @@ class CompiledLandscape(Landscape):
         )
 
     def twin(self) -> "CompiledLandscape":
-        bodies = self.bodies.twin()
-        other = CompiledLandscape(bodies, self._atoms, self._calculator)
-        other.parts = bodies if self.parts is self.bodies else self.parts.twin()
-        return other
+        geometry = self.geometry.twin()
+        return CompiledLandscape(geometry.bodies, self._atoms, self._calculator, geometry)
 
     def identity(self) -> str:
-        calculator = self._calculator
-        if calculator.terms.charges is not None:  # as stored restart files have it
-            return calculator_identity(calculator)
-        return digest(
-            [[term.todict() for term in calculator.terms], calculator.values, calculator.offsets]
-        )
+        return _potential_identity(self._calculator)
 
     def forget(self) -> None:
         if self._system.charges is not None:
             self._system.charges.q_n[:] = 0.0
 
-    def _minimise(self) -> int:
-        state = self._state
-        arguments = self._system, self._pairs, state, self.bodies.frame, self._most_calls
+    def _begin(self, x_n3: Floats) -> None:
+        self._state.x_n3[: len(x_n3)] = self._state.base_n3[:] = x_n3
+
+    def _minimise(self) -> Quenched:
+        state, numbers = self._state, self._numbers
+        calls = int(numbers[lbfgs.CALLS])
+        arguments = self._system, self._pairs, state, self.bodies.frame, self._most_calls - calls
         self._quench = self._quench or direct(lbfgs.quench, *arguments)
-        status: int = self._quench(*arguments)
-        self.gradients += int(state.numbers[lbfgs.CALLS])
-        state.numbers[lbfgs.ENERGY] += self._offset
-        return status
+        numbers[lbfgs.CEILING] -= self._offset
+        status = self._quench(*arguments)
+        self.gradients += int(numbers[lbfgs.CALLS]) - calls
+        energy, drop = float(numbers[lbfgs.ENERGY] + self._offset), float(numbers[lbfgs.DROP])
+        gradient = state.vectors[lbfgs.GRADIENT, : self.bodies.size].copy()
+        return Quenched(status, energy, state.base_n3.copy(), gradient, drop)
 
     def _place(self, x_n3: Floats) -> None:
         self._system.x_n3[: len(x_n3)] = x_n3
         if self._pairs.skin < np.inf:
             lbfgs.pick_pairs(self._system, self._pairs, True)
 
-    def energy(self, x_n3: Floats) -> float:
+    def energy_and_gradient(self, x_n3: Floats) -> tuple[float, Floats]:
         self._place(x_n3)
         self.gradients += 1
-        return float(evaluate(self._system, False, False) + self._offset)
+        self._evaluate = self._evaluate or direct(evaluate, self._system, False, False)
+        energy = float(self._evaluate(self._system, False, False) + self._offset)
+        return energy, self.geometry.gradient(x_n3, self._system.gradient_n3)
 
-    def _gradient(self, x_n3: Floats) -> Floats:
-        self._system.x_n3[:] = x_n3
-        self.gradients += 1
-        evaluate(self._system, False, False)
-        return self._system.gradient_n3
-
-    def hessian(self, x_n3: Floats, length: float) -> Floats:
-        self._place(x_n3)
+    def hessian(self, x_n3: Floats, length: float, gradient: Floats | None = None) -> Floats:
         self.hessians += 1
         if self._system.molecular is not None:  # its kernels have no second derivatives
-            return self._by_differences(x_n3, _DELTA, self._gradient)
+            ahead, behind = (
+                self._differences(x_n3, steps, lambda moved: self.energy_and_gradient(moved)[1])
+                for steps in (_DELTA * np.eye(self.bodies.size), -_DELTA * np.eye(self.bodies.size))
+            )
+            return np.asarray((ahead - behind + (ahead - behind).T) / (4 * _DELTA))
+        self._place(x_n3)
         system = self._second_order
         size = system.x_n3.size
         if system.charges is not None:
@@ -242,53 +289,125 @@ class CalculatorLandscape(Landscape):
 
     costly = True
 
-    def __init__(self, bodies: Bodies, atoms: Atoms, tolerance: float) -> None:
-        super().__init__(bodies, atoms.get_positions())
+    def __init__(
+        self, bodies: Bodies, atoms: Atoms, tolerance: float, geometry: Geometry | None = None
+    ) -> None:
+        super().__init__(geometry or Geometry(bodies), atoms.positions, np.zeros(lbfgs.NUMBERS))
         self._atoms, self._tolerance = atoms.copy(), tolerance
         self._atoms.set_constraint()
-        self._calculator = atoms.calc
+        self._calculator, self._is_ours = atoms.calc, type(atoms.calc) is PotentialCalculator
+        self._statuses: Iterator[int] = iter(())
+        if self._is_ours:  # trial structures are no reason to warn
+            self.shortest, self._calculator = atoms.calc.shortest, atoms.calc.quiet()
 
     def identity(self) -> str:
+        if self._is_ours:
+            return _potential_identity(self._calculator)
         return calculator_identity(self._calculator)
 
     def forget(self) -> None:
         forget(self._calculator)
 
-    def _evaluate(self, x_n3: Floats) -> tuple[float, Floats]:
-        poll()
-        # A code that works in a box needs the cluster to stay where the user put it.
-        self._atoms.positions = x_n3 + (self.place - x_n3.mean(axis=0))
-        results = self._computed()
-        # An SCF that starts from the last wave function may run away, and would then stay there.
-        if abs(results["forces"]).max() > _RUNAWAY_FORCE:
-            self.forget()
-            results = self._computed()
-        return results["energy"], -results["forces"]
+    def atoms_at(self, x_n3: Floats) -> Atoms:
+        """Return the structure as atoms, which the next call overwrites."""
+        geometry, atoms = self.geometry, self._atoms
+        atoms.positions = x_n3[: geometry.count]
+        if geometry.is_free_cluster:  # a code that works in a box needs it where the user put it
+            atoms.positions += self.place - x_n3.mean(axis=0)
+        if geometry.pressure is not None:
+            atoms.cell = geometry.cell_of(x_n3)
+        return atoms
 
-    def _computed(self) -> dict[str, Any]:
+    def energy_and_gradient(self, x_n3: Floats) -> tuple[float, Floats]:
+        atoms, pressure = self.atoms_at(x_n3), self.geometry.pressure
+        if (
+            pressure is not None
+            and atoms.cell.volume < len(atoms) * (0.3 * (self.length or 0)) ** 3
+        ):
+            raise CollapseError("the potential collapses: the cell shrinks without end")
+        results = self._computed(atoms)
+        # An SCF that starts from the last wave function may run away, and would then stay there.
+        if not self._is_ours and abs(results["forces"]).max() > _RUNAWAY_FORCE:
+            self.forget()
+            results = self._computed(atoms)
+        if pressure is not None and "stress" not in results:
+            raise CalculatorError("it gives no stress, which a variable cell needs")
+        gradient = self.geometry.gradient(x_n3, -results["forces"], results.get("stress"))
+        return results["energy"] + (pressure * atoms.cell.volume if pressure else 0.0), gradient
+
+    def gradient_of(self, atoms: Atoms) -> Floats:
+        """Return the gradient on any atoms, such as those of a supercell."""
+        return np.asarray(-self._computed(atoms)["forces"])
+
+    def _computed(self, atoms: Atoms) -> dict[str, Any]:
+        poll()
         self.gradients += 1
-        results = computed(self._calculator, self._atoms, ["forces"])
+        if self._is_ours:  # which needs none of the checks
+            try:
+                self._calculator.calculate(atoms)
+            except (CalculationFailed, InputError) as error:
+                raise CalculatorError(str(error)) from error
+            return dict(self._calculator.results)
+        wanted = ["forces"] if self.geometry.pressure is None else ["forces", "stress"]
+        results = computed(self._calculator, atoms, wanted)
         if "forces" not in results:
             raise CalculatorError("it gives no forces")
         return results
 
-    def _minimise(self) -> int:
-        for _ in range(self._most_calls):
-            status = lbfgs.advance(
-                self._state, self.bodies.frame, *self._evaluate(self._state.x_n3)
-            )
-            if status != lbfgs.RUNNING:
-                return status
-        return lbfgs.STUCK
+    def _begin(self, x_n3: Floats) -> None:
+        if self._is_ours:  # so that no rounding depends on an earlier neighbour list
+            self._calculator._drop_evaluator()
+        is_worth_it = not self._is_ours or self.geometry.is_free_q.sum() <= _PRECONDITIONED
+        length = (self.length or self.geometry.scales(x_n3).length) if is_worth_it else None
+        self._minimisation = Minimisation(
+            self.geometry, self.energy_and_gradient, x_n3, self._numbers, length
+        )
+        self._statuses = self._minimisation.statuses(self._most_calls)
 
-    def energy(self, x_n3: Floats) -> float:
-        return self._evaluate(x_n3)[0]
+    def _minimise(self) -> Quenched:
+        status, now, numbers = next(self._statuses), self._minimisation, self._numbers
+        energy, drop = float(numbers[lbfgs.ENERGY]), float(numbers[lbfgs.DROP])
+        return Quenched(status, energy, now.x_n3, now.gradient, drop)
 
-    def hessian(self, x_n3: Floats, length: float) -> Floats:
-        """Take central differences of the gradient. Noisier forces get a longer step."""
+    def difference_step(self, length: float) -> float:
+        """Return the step of a finite difference. Noisier forces get a longer one."""
+        return float(length * min(0.1 * np.sqrt(self._tolerance), 0.005))
+
+    def hessian(self, x_n3: Floats, length: float, gradient: Floats | None = None) -> Floats:
+        """Take differences of the gradient along all free directions but the zero modes.
+
+        Forward differences cost half as much as central ones. They are kept if their error, which
+        shows as the asymmetry of the matrix, is small beside its lowest eigenvalue.
+        """
         self.hessians += 1
-        delta = length * min(0.1 * np.sqrt(self._tolerance), 0.005)
-        return self._by_differences(x_n3, delta, lambda moved: self._evaluate(moved)[1])
+        delta, is_free = self.difference_step(length), self.geometry.is_free_q
+        direction_kq = np.eye(len(is_free))[is_free]
+        if gradient is not None and len(motions := self.geometry.zero_modes(x_n3)):
+            direction_kq = null_space(motions[:, is_free], rcond=3e-4).T @ direction_kq
+        if not len(direction_kq):
+            return np.zeros((len(is_free),) * 2)
+
+        def slopes(step: float) -> Floats:
+            steps = step * direction_kq
+            ends = self._differences(x_n3, steps, lambda moved: self.energy_and_gradient(moved)[1])
+            return np.asarray(
+                (ends - (0.0 if gradient is None else gradient)) @ direction_kq.T / step
+            )
+
+        matrix = slopes(delta)
+        error = np.linalg.norm(matrix - matrix.T, 2) / 2
+        lowest = np.linalg.eigvalsh(matrix + matrix.T)[0] / 2
+        if gradient is None or len(matrix) < _FEW or error > _FORWARD_ERROR * lowest:
+            matrix = (matrix + slopes(-delta)) / 2
+        return np.asarray(direction_kq.T @ (matrix + matrix.T) @ direction_kq / 2)
+
+
+def _potential_identity(calculator: PotentialCalculator) -> str:
+    if calculator.terms.charges is not None:  # as stored restart files have it
+        return calculator_identity(calculator)
+    return digest(
+        [[term.todict() for term in calculator.terms], calculator.values, calculator.offsets]
+    )
 
 
 def calculator_identity(calculator: Any) -> str:

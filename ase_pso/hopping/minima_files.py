@@ -2,11 +2,11 @@
 
 import base64
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from ase import Atoms
+from ase import Atoms, units
 
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError, finite, located, positive, whole
@@ -17,16 +17,22 @@ from ase_pso.io.readers.reading import read_structures
 from ase_pso.runtime.trajectory import xyz_text
 from ase_pso.structure.rigid_bodies import restore_constraints
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_KEY = "ase_pso_minima"
 
 
-def minima_text(thermodynamics: Thermodynamics, temperature_K: float) -> str:
-    frames = []
+def minima_text(
+    thermodynamics: Thermodynamics,
+    temperature_K: float,
+    corrections: Mapping[Minimum, tuple[float, float]] | None = None,
+) -> str:
+    """Return the minima as extended XYZ, each with its anharmonic correction if it has one."""
+    frames, corrections = [], corrections or {}
     occupations = thermodynamics.occupations(temperature_K)
     for minimum, occupation in zip(thermodynamics.minima, occupations, strict=True):
         atoms = minimum.atoms
-        atoms.set_constraint()  # the format cannot hold FixBondLengths
+        # The format cannot hold FixBondLengths.
+        atoms.set_constraint([c for c in atoms.constraints if type(c).__name__ == "FixAtoms"])
         atoms.info.update(
             {_VERSION_KEY: FORMAT_VERSION},
             occupation=float(occupation),
@@ -39,6 +45,10 @@ def minima_text(thermodynamics: Thermodynamics, temperature_K: float) -> str:
             atoms.info["point_group"] = '_JSON "T"'
         if minimum.known_eigenvalues is not None and minimum.modes:
             atoms.info["frequencies"] = minimum.frequencies
+        if minimum.soft_kTs:
+            atoms.info["free_above_K"] = np.array(minimum.soft_kTs) / units.kB
+        if (correction := corrections.get(minimum)) is not None:
+            atoms.info["anharmonic_correction"], atoms.info["anharmonic_error"] = correction
         frames.append(atoms)
     return xyz_text(frames)
 
@@ -89,6 +99,12 @@ def _from_atoms(atoms: Atoms) -> Minimum:
     )
     minimum.free_energy = finite(info["harmonic_free_energy"], "harmonic_free_energy")
     minimum.harmonic = Harmonic(bool(info["quantum"]), bool(info["rigid_rotor"]))
+    soft = np.atleast_1d(info.get("free_above_K", []))
+    minimum.soft_kTs = tuple(units.kB * positive(value, "free_above_K") for value in soft)
+    minimum.space_group = str(info["space_group"]) if "space_group" in info else None
+    if "pressure_GPa" in info:
+        minimum.pressure = finite(info["pressure_GPa"], "pressure_GPa") * units.GPa
+        minimum._cell = atoms.cell.array.copy()
     return minimum
 
 
@@ -110,6 +126,8 @@ def pack(minimum: Minimum) -> dict[str, Any]:
         "log_eigenvalue_sum": minimum.log_eigenvalue_sum,
         "eigenvalues": _encoded(minimum.known_eigenvalues),
         "step": minimum.step,
+        "soft": minimum.soft_kTs,
+        "crystal": [minimum.space_group, minimum.pressure, _encoded(minimum._cell)],
     }
 
 
@@ -128,5 +146,7 @@ def unpack(entry: dict[str, Any], template: Atoms, compute: Callable[[Floats], F
         compute if entry["eigenvalues"] is None else _decoded(entry["eigenvalues"]),
         entry["step"],
     )
-    minimum.free_energy = entry["free_energy"]
+    minimum.free_energy, minimum.soft_kTs = entry["free_energy"], tuple(entry.get("soft", ()))
+    minimum.space_group, minimum.pressure, cell = entry.get("crystal", [None] * 3)
+    minimum._cell = None if cell is None else _decoded(cell).reshape(3, 3)
     return minimum

@@ -24,17 +24,26 @@ def checked_temperature(temperature_K: Any) -> float:
     return temperature
 
 
+def _name(constraint: object) -> str:
+    return type(constraint).__name__
+
+
 class Minimum:
     """A local minimum of the energy: a structure whose vibrational frequencies are all real.
 
-    It stands for its mirror image too.
+    It stands for its mirror image too, unless it is that of a chiral molecule.
 
     Attributes:
         energy: The potential energy V in eV.
-        free_energy: F in eV, at the temperature and with the options of the search.
+        free_energy: F in eV, at the temperature and with the options of the search. With a
+            variable cell it includes pV, and so is the Gibbs energy.
         harmonic: The options of the search, ``quantum`` and ``rigid_rotor``.
         point_group: The Schoenflies symbol of the point group.
-        point_group_order: The order o of the point group, improper operations included.
+        point_group_order: The order o of the point group, improper operations included. In a
+            fixed cell it counts the translations too, and for a crystal with a variable cell it is 1.
+        space_group: The international symbol of a bulk crystal's space group, and otherwise None.
+        pressure: In eV/Å³ if the search had a variable cell, and otherwise None.
+        soft_kTs: For each soft mode, the kT in eV above which it counts as a free motion.
         modes: κ, the number of vibrations.
         log_eigenvalue_sum: Σ ln ω² over the vibrations, with ω² in eV/(Å²·amu).
         step: The step of the search that first found it.
@@ -68,13 +77,34 @@ class Minimum:
         self.point_group, self.point_group_order = symmetry
         self.modes, self.log_eigenvalue_sum, self.step = modes, log_eigenvalue_sum, step
         self.harmonic = Harmonic()
+        self.space_group: str | None = None
+        self.pressure: float | None = None
+        self.soft_kTs: tuple[float, ...] = ()
+        self._cell: Floats | None = None  # if it is not that of the template
 
     def __repr__(self) -> str:
-        return f"<Minimum {self.point_group}: V = {self.energy:.6f}, F = {self.free_energy:.6f} eV>"
+        return f"<Minimum {self.group}: V = {self.energy:.6f}, F = {self.free_energy:.6f} eV>"
 
     def __getstate__(self) -> dict[str, Any]:
         # The function that computes the eigenvalues on demand holds addresses of compiled code.
         return vars(self) | {"_eigenvalues": self.known_eigenvalues}
+
+    @property
+    def group(self) -> str:
+        """The space group of a bulk crystal, and the point group of anything else."""
+        return self.space_group or self.point_group
+
+    @property
+    def enthalpy(self) -> float:
+        """V + pV in eV if the search had a variable cell, and otherwise the energy."""
+        if not self.pressure or self._cell is None:
+            return self.energy
+        return self.energy + self.pressure * abs(float(self._cell[0] @ np.cross(*self._cell[1:])))
+
+    @property
+    def _structure(self) -> Floats:
+        """The positions as the geometry of the search takes them."""
+        return self.positions if self._cell is None else np.vstack([self.positions, self._cell])
 
     @property
     def known_eigenvalues(self) -> Floats | None:
@@ -106,6 +136,11 @@ class Minimum:
             point_group_order=self.point_group_order,
             mean_frequency=self.mean_frequency,
         )
+        if self._cell is not None:
+            atoms.cell = self._cell
+            atoms.info["pressure_GPa"] = (self.pressure or 0.0) / units.GPa
+        if self.space_group is not None:
+            atoms.info["space_group"] = self.space_group
         atoms.calc = SinglePointCalculator(atoms, energy=self.energy)
         return atoms
 
@@ -114,6 +149,8 @@ class Minimum:
 
         There are three in general, two for a linear structure, and none for an atom.
         """
+        if self._template.pbc.any() or "FixAtoms" in map(_name, self._template.constraints):
+            raise InputError("a structure that is periodic or has fixed atoms is no rigid rotor")
         mass_n = self._template.get_masses()
         arm_n3 = self.positions - mass_n @ self.positions / mass_n.sum()
         moments = np.linalg.eigvalsh(inertia_tensor(arm_n3, mass_n))
@@ -125,6 +162,10 @@ class Harmonic:
     """The harmonic superposition approximation of Sutherland-Cash, Wales and Chakrabarti (2015).
 
     Classically F = V + kT·ln(o·(hν̄/kT)^κ), their eqs 2 and 3, up to a constant of the composition.
+
+    A mode whose frequency is nearly zero would have a boundless entropy. But its atoms can go only
+    so far within one well, so its partition function is capped at that of a particle in a box of
+    that length. This is the classical limit of a hindered rotor, from harmonic to free.
     """
 
     quantum: bool = False
@@ -141,7 +182,9 @@ class Harmonic:
             vibration = quanta.sum() / 2 + kT * thermal
         else:
             vibration = kT * (minimum.log_eigenvalue_sum / 2 + minimum.modes * np.log(HBAR / kT))
-        total = minimum.energy + vibration + kT * math.log(minimum.point_group_order)
+        total = minimum.enthalpy + vibration + kT * math.log(minimum.point_group_order)
+        for soft_kT in minimum.soft_kTs:
+            total = total + kT * np.log(np.maximum(kT / soft_kT, 1.0)) / 2
         if self.rigid_rotor:
             # Without the symmetry number, which the order of the group already holds.
             moments = minimum.moments_of_inertia()
@@ -151,14 +194,16 @@ class Harmonic:
 
     def energy_and_capacity(self, minimum: Minimum, kT: Floats) -> tuple[Floats, Floats]:
         """Return the mean energy within the well, and its derivative with respect to kT."""
-        classical = len(minimum.moments_of_inertia()) / 2 if self.rigid_rotor else 0.0
+        classical = np.zeros(np.shape(kT))
+        classical += len(minimum.moments_of_inertia()) / 2 if self.rigid_rotor else 0.0
+        classical -= sum(kT > soft_kT for soft_kT in minimum.soft_kTs) / 2
         if not self.quantum:
             classical += minimum.modes
-            return minimum.energy + classical * kT, np.full(np.shape(kT), classical)
+            return minimum.enthalpy + classical * kT, classical
         x = np.minimum(np.divide.outer(HBAR * THZ * minimum.frequencies, kT), 700.0)
         quanta = 1 / np.expm1(x)
         zero_point = HBAR * THZ * minimum.frequencies.sum() / 2
-        energy = minimum.energy + zero_point + kT * (classical + (x * quanta).sum(axis=0))
+        energy = minimum.enthalpy + zero_point + kT * (classical + (x * quanta).sum(axis=0))
         return energy, classical + (x**2 * quanta * (quanta + 1)).sum(axis=0)
 
 

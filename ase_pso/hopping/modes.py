@@ -1,16 +1,15 @@
 """Normal-mode analysis: the harmonic vibrations at a stationary point."""
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import block_diag, eigh, lapack
 
 from ase_pso.arrays import Floats
+from ase_pso.hopping.geometry import Geometry
 from ase_pso.kernels.forces.hessian import lift_free_motions
-from ase_pso.structure.rigid_bodies import Bodies
 
 # A curvature below this fraction of the trace is rounding error, not a restoring force.
 _FLAT = 1e-12
-# The velocity that a turn about each axis gives to a point is arm @ _TURNS[axis].
-_TURNS = np.cross(np.eye(3)[:, None], np.eye(3))
+_SOFT = 0.05  # of the root mean square frequency: only slower modes can be free to move
 
 
 def inertia_tensor(arm_n3: Floats, mass_n: Floats) -> Floats:
@@ -19,10 +18,10 @@ def inertia_tensor(arm_n3: Floats, mass_n: Floats) -> Floats:
 
 
 class Modes:
-    """A mass-weighted Hessian with the cluster's translations and rotations projected out.
+    """A mass-weighted Hessian of the free coordinates, with the zero modes projected out.
 
-    ``hessian`` holds the second derivatives with respect to the coordinates of the rigid bodies,
-    and is overwritten.
+    ``hessian`` holds the second derivatives with respect to the coordinates of the geometry, and
+    is overwritten.
 
     Attributes:
         count: κ, the number of vibrations.
@@ -30,45 +29,72 @@ class Modes:
         log_product: Σ ln λ over the vibrations if they are stable, with λ = ω² in eV/(Å²·amu).
     """
 
-    def __init__(self, bodies: Bodies, x_n3: Floats, hessian: Floats) -> None:
-        if hessian.shape != (bodies.size, bodies.size):  # the kernel below checks no bounds
-            raise ValueError(f"a Hessian of shape {hessian.shape} for {bodies.size} coordinates")
-        centres, root = bodies.centres(x_n3), np.sqrt(bodies.masses)[:, None]
-        arms = centres - bodies.masses @ centres / bodies.masses.sum()
-        motions = np.empty((6, bodies.count, 3))
-        motions[:3], motions[3:] = np.eye(3)[:, None] * root, (arms * root) @ _TURNS
-        flat, self._scale = motions.reshape(6, -1), np.repeat(1 / root, 3)
+    def __init__(self, geometry: Geometry, x_n3: Floats, hessian: Floats) -> None:
+        bodies, is_free = geometry.bodies, geometry.is_free_q
+        if hessian.shape != (len(is_free),) * 2:  # the kernel below checks no bounds
+            raise ValueError(f"a Hessian of shape {hessian.shape} for {len(is_free)} coordinates")
+        motions, mass_q = geometry.zero_modes(x_n3), np.repeat(bodies.masses, 3)
+        if geometry.pressure is not None:  # any mass will do to see that the cell is stable
+            mass_q = np.append(mass_q, np.full(6, bodies.masses.mean()))
         self._basis = None
-        if bodies.molecules:
-            # A molecule turns about its principal axes, with √I in the place of √m.
-            blocks = [np.eye(3 * bodies.count)]
+        if bodies.molecules or not is_free.all():
+            # A molecule turns about its principal axes, with I in the place of m.
+            blocks, centres = [np.eye(len(mass_q))], bodies.centres(x_n3)
             for body, members in enumerate(bodies.molecules):
                 tensor = inertia_tensor(x_n3[members] - centres[body], bodies.mass_n[members])
                 moments, axes = np.linalg.eigh(tensor)
                 real = moments > 1e-7 * moments[2]  # a linear molecule has only two
                 blocks.append(axes[:, real])
-                turns = np.vstack([np.zeros((3, 3)), axes])[:, real] * np.sqrt(moments[real])
-                flat = np.hstack([flat, turns])
-                self._scale = np.append(self._scale, moments[real] ** -0.5)
-            self._basis = block_diag(*blocks)
-            hessian = self._basis.T @ hessian @ self._basis
-        workspace = np.empty(len(hessian))
-        free, level = lift_free_motions(hessian, self._scale, np.ascontiguousarray(flat), workspace)
+                mass_q = np.append(mass_q, moments[real])
+            basis = block_diag(*blocks)
+            is_kept = ~basis[~is_free].any(axis=0)
+            self._basis, mass_q = basis[:, is_kept], mass_q[is_kept]
+            hessian, motions = self._basis.T @ hessian @ self._basis, motions @ self._basis
+        self._scale, workspace = mass_q**-0.5, np.empty(len(hessian))
+        free, self._trace = lift_free_motions(
+            hessian, self._scale, motions / self._scale, workspace
+        )
         self._matrix, self.count = hessian, len(hessian) - free
         # One Cholesky factorisation gives both the determinant and the proof of a minimum.
         self._factor, failure = lapack.dpotrf(hessian.T, lower=True, clean=False)
         pivots = self._factor.diagonal()
-        self.stable = failure == 0 and pivots.min() ** 2 > _FLAT * level
+        self.stable = failure == 0 and pivots.min() ** 2 > _FLAT * self._trace
         self.log_product = np.nan
         if self.stable:
-            self.log_product = float(2 * np.log(pivots).sum() - free * np.log(level))
+            self.log_product = float(2 * np.log(pivots).sum() - free * np.log(self._trace))
 
     def eigenvalues(self) -> Floats:
         """Return the eigenvalue λ of each vibration, in ascending order."""
         return np.linalg.eigvalsh(self._matrix)[: self.count].astype(float)
 
-    def remaining(self, gradient: Floats) -> float:
-        """Return the largest change that a Newton step would still make to a coordinate."""
+    def lowest(self, count: int) -> tuple[Floats, Floats]:
+        """Return the lowest eigenvalues, and the step that a unit of each normal mode takes."""
+        values, vectors = eigh(self._matrix, subset_by_index=[0, count - 1], check_finite=False)
+        return values, self._as_steps(vectors.T)
+
+    def _as_steps(self, vectors: Floats) -> Floats:
+        return (
+            vectors * self._scale if self._basis is None else vectors * self._scale @ self._basis.T
+        )
+
+    def newton_step(self, gradient: Floats) -> Floats:
         gradient = gradient if self._basis is None else gradient @ self._basis
-        step, _ = lapack.dpotrs(self._factor, gradient * self._scale, lower=True)
-        return float(abs(step * self._scale).max())
+        return -self._as_steps(lapack.dpotrs(self._factor, gradient * self._scale, lower=True)[0])
+
+    @property
+    def soft_limit(self) -> float:
+        """The eigenvalue below which a mode counts as soft."""
+        return _SOFT**2 * self._trace / max(self.count, 1)
+
+    def soft(self) -> tuple[Floats, Floats]:
+        """Return the eigenvalues and the steps of the soft modes, as ``lowest`` does."""
+        if self.stable:  # a few inverse iterations rule them out for most minima
+            vector = np.sin(np.arange(1.0, 1 + len(self._matrix)) ** 2)
+            for _ in range(3):
+                vector = lapack.dpotrs(self._factor, vector / np.sqrt(vector @ vector), lower=True)[
+                    0
+                ]
+            if np.sqrt(vector @ vector) * self.soft_limit < 0.2:
+                return np.zeros(0), self._as_steps(np.zeros((0, len(vector))))
+        values, vectors = eigh(self._matrix, subset_by_value=[-np.inf, self.soft_limit])
+        return values, self._as_steps(vectors.T)

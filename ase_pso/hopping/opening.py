@@ -6,41 +6,95 @@ from collections.abc import Callable
 import numpy as np
 
 from ase_pso.arrays import Floats
+from ase_pso.calculators.external import CalculatorError
 from ase_pso.errors import InputError
+from ase_pso.hopping.body_moves import Displacement
+from ase_pso.hopping.landscape import Landscape
 from ase_pso.hopping.minimum import Minimum
-from ase_pso.hopping.moves import Displacement, Walker
+from ase_pso.hopping.moves import MoveSet
+from ase_pso.hopping.periodic import Crystal
 from ase_pso.hopping.quencher import LostStepError, Quencher
-from ase_pso.hopping.starts import heaped_up, natural_spacing
+from ase_pso.hopping.starts import packing
 
 _TRIES = 24
+_FEW_TRIES = 4  # where another start is unlikely to help
 
 
 def first_minimum(
-    visit: Callable[[Floats], Minimum], quencher: Quencher, start: Floats, rng: np.random.Generator
+    visit: Callable[[Floats], Minimum],
+    quencher: Quencher,
+    moves: MoveSet,
+    start: Floats,
+    rng: np.random.Generator,
 ) -> tuple[Minimum, list[LostStepError]]:
-    """Quench the user's structure or, failing that, rattled copies and then random clusters.
+    """Quench the user's structure or, failing that, rattled copies and then random ones.
 
     Returns the minimum, and the errors of the attempts that failed before it.
     """
-    trial, spacing, errors = start, None, list[LostStepError]()
+    geometry, trial, spacing, errors = quencher.geometry, start, None, list[LostStepError]()
     for attempt in range(_TRIES):
-        quencher.calibrate(quencher.measure(trial))
+        quencher.calibrate(geometry.scales(trial))
         try:
             return visit(trial), errors
         except LostStepError as error:
             errors.append(error)
-        if attempt < 2 and errors[-1].cause in ("saddle", "failed"):
-            length, gap = quencher.scales
-            trial = Displacement()(Walker(start, quencher.bodies, gap, 0.05 * length, rng))
+        cause, (length, gap) = errors[-1].cause, geometry.scales(start)
+        if attempt < 2 and cause in ("saddle", "failed"):
+            trial = moves.make(Displacement(), start, gap, 0.05 * length, rng)
             continue
-        spacing = spacing or natural_spacing(quencher.landscape, start, rng)
-        if spacing is None and attempt >= 2 and errors[-1].cause == "failed":
+        is_cluster = geometry.is_free_cluster and geometry.parts.count > 1
+        if is_cluster:
+            spacing = spacing or natural_spacing(quencher.landscape, start, rng)
+            # A repulsive wall that is too low to be detected may still hold a loose cluster apart.
+            gap = spacing or gap * 1.2 ** (attempt % 12)
+        is_hopeless = cause in ("failed", "reacted", "isomerised") and spacing is None
+        if attempt >= _FEW_TRIES - 1 and (
+            is_hopeless or (cause == "unconverged" and not is_cluster)
+        ):
             break
-        # A repulsive wall that is too low to be detected may still hold a loose cluster apart.
-        guess = spacing or quencher.measure(start).spacing * 1.2 ** (attempt % 12)
-        trial = heaped_up(quencher.bodies, start, guess, rng)
+        trial = moves.random_start(start, gap, rng)
     causes = Counter(error.cause for error in errors)
     worst = "collapsed" if causes["collapsed"] else causes.most_common(1)[0][0]
     example = next(error for error in errors if error.cause == worst)
     hint = "; if the forces are noisy, raise the tolerance" if worst == "unconverged" else ""
     raise InputError(f"no minimum in {len(errors)} tries: {example}{hint}") from example
+
+
+def natural_spacing(landscape: Landscape, x_n3: Floats, rng: np.random.Generator) -> float | None:
+    """Return the spacing between bodies that the potential prefers.
+
+    A random packing is compressed from far apart until it meets the repulsive wall, and the best
+    spacing up to there is returned. For a crystal it is the cube root of the volume for each body.
+
+    Coming from outside, the scan never sees an unphysical hole behind the wall. None means that no
+    energy could be computed, or that nothing resists the compression.
+    """
+    geometry, bodies = landscape.geometry, landscape.geometry.parts
+    if isinstance(geometry, Crystal):
+        crystal_n3 = geometry.random_start(x_n3, 0.0, rng)
+        cell = geometry.cell_of(crystal_n3) * (bodies.count / geometry.volume(crystal_n3)) ** (
+            1 / 3
+        )
+        spacings = np.geomspace(6, 0.2, 33)
+        trials = (geometry.in_cell(crystal_n3, spacing * cell) for spacing in spacings)
+    else:
+        heap, turns = packing(bodies.count, rng), rng.normal(0, 2.0, (len(bodies.molecules), 3))
+        gathered, spacings = (
+            bodies.moved(x_n3, -bodies.centres(x_n3), turns),
+            np.geomspace(20, 0.2, 45),
+        )
+        trials = (bodies.moved(gathered, spacing * heap) for spacing in spacings)
+    seen: dict[float, float] = {}
+    for spacing, trial in zip(spacings, trials, strict=True):
+        try:
+            energy = landscape.energy(trial)
+        except CalculatorError:
+            continue
+        if np.isfinite(energy):
+            seen[float(spacing)] = energy
+            apart, lowest = next(iter(seen.values())), min(seen.values())
+            # A shallow bump, as between two dipoles that point the wrong way, is no wall.
+            if energy - apart > max(apart - lowest, 0.02 * bodies.count):
+                best = min(seen, key=seen.__getitem__)
+                return min(best, 1.4 * float(spacing))
+    return None

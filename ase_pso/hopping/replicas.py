@@ -16,11 +16,12 @@ import numpy as np
 
 from ase_pso.arrays import Floats
 from ase_pso.hopping.database import MinimaDatabase
+from ase_pso.hopping.geometry import Scales
 from ase_pso.hopping.minima_files import pack, unpack
 from ase_pso.hopping.minimum import Minimum
-from ase_pso.hopping.quencher import Quencher, Scales
+from ase_pso.hopping.quencher import Quencher
 from ase_pso.hopping.settings import Settings, Tuning
-from ase_pso.hopping.walk import Progress, Walk, WalkLog
+from ase_pso.hopping.walk import COUNTS, Progress, Walk, WalkLog
 from ase_pso.runtime.ranks import Ranks
 from ase_pso.runtime.threads import in_slices
 
@@ -51,10 +52,10 @@ class Replicas:
         ranks: Ranks,
         threads: int,
     ) -> None:
-        self.quencher, self._start, self._settings, self._ranks = quencher, start, settings, ranks
+        self.quencher, self._settings, self._ranks = quencher, settings, ranks
         self._own = range(ranks.rank, settings.walkers, ranks.size)
         others = [new_quencher() for _ in range(1, min(threads, len(self._own)))]
-        self._walks = [Walk(thread_quencher, settings) for thread_quencher in (quencher, *others)]
+        self._walks = [Walk(one, settings, start) for one in (quencher, *others)]
         self.database = MinimaDatabase(settings.max_minima, settings.other_free_energies())
         self.walkers: list[Progress] = []
         self.exchanges = Counter[str](exchanges=0, exchanges_tried=0)
@@ -102,7 +103,7 @@ class Replicas:
         """Take the first step: the first walker quenches the start, and all begin from there."""
         results = {}
         if self._ranks.leads:
-            results[0] = self._walks[0].open(self._start, _stream(seed).bit_generator.state)
+            results[0] = self._walks[0].open(_stream(seed).bit_generator.state)
         batch = self._shared(1, results, math.inf)
         first = batch.walkers[0]
         for k in range(1, self._settings.walkers):
@@ -148,8 +149,8 @@ class Replicas:
         quencher = self.quencher
         for k, walker in enumerate(self.walkers):
             for minimum in walker.fresh:
-                near = database.near(minimum.energy, quencher.window)
-                if not (k and quencher.recognise(minimum.energy, minimum.positions, near)):
+                near = database.near(minimum.enthalpy, quencher.window)
+                if not (k and quencher.recognise(minimum.enthalpy, minimum._structure, near)):
                     database.add(minimum)
         return database
 
@@ -171,6 +172,7 @@ class Replicas:
             self.exchanges["exchanges_tried"] += 1
             if cost < rng.standard_exponential():
                 self.exchanges["exchanges"] += 1
+                ends[0].lowest, ends[1].lowest = ends[1].lowest, ends[0].lowest
                 for k, walker, offer in zip(pair, ends, offers, strict=True):
                     if k == 0 and offer.energy != walker.current.energy:
                         log.path.append(offer)
@@ -195,6 +197,7 @@ class Replicas:
             current=self._minimum(packed["current"]),
             fresh=list(map(self._minimum, packed["fresh"])),
             tuning=Tuning(**packed["tuning"]),
+            counts=dict.fromkeys(COUNTS, 0) | walker.counts,
         )
 
     def state(self) -> dict[str, Any]:
@@ -203,7 +206,6 @@ class Replicas:
         return {
             "minima": list(map(pack, database.entries)),
             "best": database.entries.index(database.best),
-            "ceiling": database.ceiling,
             "bars": database.bars,
             "place": self.quencher.template.positions[0],
             "scales": self._scales,
@@ -217,7 +219,7 @@ class Replicas:
             quencher.template.positions[:] = quencher.landscape.place = np.array(state["place"])
             quencher.calibrate(self._scales)
         database.fill(list(map(self._minimum, state["minima"])))
-        database.best, database.ceiling = database.entries[state["best"]], float(state["ceiling"])
+        database.best = database.entries[state["best"]]
         database.bars = [float(bar) for bar in state["bars"]]
         self.walkers = list(map(self._unpacked, state["walkers"]))
         if len(self.walkers) != self._settings.walkers:

@@ -2,23 +2,26 @@
 
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from typing import IO, Any
 
 import numpy as np
 from ase import Atoms, units
 
 from ase_pso import limits
+from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.calculators.external import CalculatorError
-from ase_pso.errors import InputError, SearchWarning, positive, whole
+from ase_pso.errors import InputError, SearchWarning, finite, positive, whole
+from ase_pso.hopping.bonding import checked_changes
+from ase_pso.hopping.convergence import CHEAP_CALLS, DEAR_CALLS, Evidence
 from ase_pso.hopping.minima_files import write_minima
 from ase_pso.hopping.minimum import Harmonic, Minimum, checked_temperature
-from ase_pso.hopping.moves import Move
+from ase_pso.hopping.move import Move
 from ase_pso.hopping.preparation import prepare
 from ase_pso.hopping.quencher import Quencher
 from ase_pso.hopping.replicas import Replicas, StepBatch, from_version_1
-from ase_pso.hopping.settings import Settings, Tuning
+from ase_pso.hopping.settings import Settings, Tuning, default_patience
 from ase_pso.hopping.summary import minima_rows
 from ase_pso.hopping.thermodynamics import Thermodynamics
 from ase_pso.hopping.walk import COUNTS, WalkLog
@@ -40,7 +43,9 @@ class FreeEnergyBasinHopping(Driver):
     In a step, every walker hops once.
 
     Args:
-        atoms: A cluster with any calculator. One of our potentials runs in compiled code.
+        atoms: A cluster, a molecule, a slab or a crystal, with any calculator. ``FixAtoms`` is
+            honoured, and a periodic cell is fixed unless there is a pressure. One of ASE's cell
+            filters may stand for both the atoms and the pressure.
         temperature_K: The physical temperature. At 0 this is ordinary basin-hopping. Several
             temperatures are assigned to the walkers in turn, and minima are ranked at the first.
         quantum: Use quantum oscillators, zero-point energy included.
@@ -48,11 +53,16 @@ class FreeEnergyBasinHopping(Driver):
         moves: Move objects; see ``ase_pso.moves``.
         rigid: Lists of atoms that move as one. The molecules of our potentials and those under
             ASE's ``FixBondLengths`` are rigid anyway.
+        allow: What may change in a flexible molecule: any of "bonds", "chirality", "double-bonds"
+            and "amides". By default none does. Atoms that form no molecule are always free.
+        mobile: The indices of the atoms that hop, beside fixed atoms or in a fixed cell. The other
+            free atoms only relax. By default they are the adsorbates, or the atoms near a defect.
+        pressure_GPa: Makes the cell variable, at this pressure.
         step_size: The size of a displacement, in Å. By default it adapts.
         metropolis_temperature_K: The temperature of the acceptance test. By default it adapts.
             Several are assigned to the walkers in turn.
         patience: The number of steps without improvement after which a walker starts again from a
-            random cluster.
+            random structure.
         tolerance: The RMS gradient in eV/Å at which a quench ends. Raise it for noisy forces.
         max_minima: How many minima to keep.
         walkers: The number of walkers, which share one minima database. By default there is one for
@@ -80,7 +90,7 @@ class FreeEnergyBasinHopping(Driver):
     """
 
     restart_kind = "hopping restart"
-    restart_version = 2
+    restart_version = 3
 
     def __init__(
         self,
@@ -91,6 +101,9 @@ class FreeEnergyBasinHopping(Driver):
         rigid_rotor: bool = False,
         moves: Iterable[Move] | None = None,
         rigid: Iterable[Iterable[int]] | None = None,
+        allow: Iterable[str] | str = (),
+        mobile: Iterable[int] | None = None,
+        pressure_GPa: float | None = None,
         step_size: float | None = None,
         metropolis_temperature_K: float | Sequence[float] | None = None,
         patience: int | None = None,
@@ -110,12 +123,21 @@ class FreeEnergyBasinHopping(Driver):
         super().__init__(logfile, trajectory, restart, rng, comm, time_limit, checkpoint_every)
         ranks, tolerance = self._ranks, positive(tolerance, "the tolerance")
         temperatures, metropolis = _dealt(temperature_K, metropolis_temperature_K, walkers)
+        atoms, pressure = _with_pressure(atoms, pressure_GPa)
         if ranks.size > 1 and isinstance(atoms, Atoms):
             ranks.require_same({"cluster": atoms.numbers.tolist()})
             # A start that was drawn without a seed differs from rank to rank.
-            atoms.positions = ranks.from_leader(atoms.get_positions)
-        self.atoms = atoms
-        self._landscape, start = prepare(atoms, rigid, tolerance)
+            atoms.positions, atoms.cell = ranks.from_leader(lambda: (atoms.positions, atoms.cell))
+        self.atoms, allow = atoms, checked_changes(allow)
+        self._landscape, start = prepare(
+            atoms, rigid, tolerance, allow=allow, mobile=mobile, pressure=pressure
+        )
+        geometry, is_ours = self._landscape.geometry, isinstance(atoms.calc, PotentialCalculator)
+        if "bonds" in allow and is_ours and atoms.calc.terms.has_valence:
+            raise InputError("the bonds of a force field cannot change")
+        if rigid_rotor and not geometry.is_free_cluster:
+            raise InputError("a structure that is periodic or has fixed atoms is no rigid rotor")
+        self._rule = DEAR_CALLS if self._landscape.costly else CHEAP_CALLS
         usual = _MEET_SOONER if self._landscape.costly else _MEET_EVERY
         every = usual if meet_every is None else whole(meet_every, "meet_every")
         self._settings = Settings(
@@ -128,6 +150,7 @@ class FreeEnergyBasinHopping(Driver):
             tolerance,
             whole(max_minima, "max_minima"),
             every if len(temperatures) > 1 else 1,
+            allow,
         )
         self._threads = thread_count(threads, ranks.neighbours())
 
@@ -136,7 +159,7 @@ class FreeEnergyBasinHopping(Driver):
             return Quencher(landscape, start, tolerance, spectra=quantum)
 
         threads = 1 if self._landscape.costly else self._threads
-        place = start.get_positions()
+        place = geometry.structure_of(start)
         self._replicas = Replicas(quencher(True), quencher, place, self._settings, ranks, threads)
         self._walk_log, self._improved, self._logged = WalkLog([], []), False, 0
         self._resume()
@@ -193,6 +216,19 @@ class FreeEnergyBasinHopping(Driver):
         totals = {name: sum(walker.counts[name] for walker in replicas.walkers) for name in COUNTS}
         return totals | (replicas.exchanges if self._settings.neighbours else {})
 
+    @property
+    def evidence(self) -> Evidence:
+        """How many independent walks have ended, and how many of them met the best minimum."""
+        replicas, best = self._replicas, self.best
+        lowest = np.inf if best is None else best.free_energy
+        return self._rule.evidence(replicas.walkers, lowest, replicas.quencher.window)
+
+    @property
+    def budget(self) -> int:
+        """The number of steps after which ``converge`` gives up, unless it is told otherwise."""
+        patience = self._settings.patience or default_patience(self._landscape.geometry)
+        return 2 * patience * max(self._rule.most_walks // self.walkers, 3)
+
     def thermodynamics(
         self, *, quantum: bool | None = None, rigid_rotor: bool | None = None
     ) -> Thermodynamics:
@@ -208,7 +244,7 @@ class FreeEnergyBasinHopping(Driver):
         name = self.atoms.get_chemical_formula()
         return html_table(rows, f"{name} at {self.temperature_K:g} K, after {self.nsteps} steps")
 
-    def irun(self, steps: int | None = 1000) -> Iterator[bool]:
+    def irun(self, steps: int | None = 1000) -> Generator[bool, None, None]:
         """Take ``steps`` more steps, and yield after each, or with several walkers after a batch.
 
         The very first step quenches the start.
@@ -216,11 +252,48 @@ class FreeEnergyBasinHopping(Driver):
         return super().irun(steps)
 
     def run(self, steps: int | None = 1000) -> bool:
-        """Take ``steps`` more steps. No search can know that it is done, so this returns False."""
+        """Take ``steps`` more steps, and return ``converged()``."""
         return super().run(steps)
 
+    def converge(self, budget: int | None = None) -> bool:
+        """Search until enough independent walks have met the best minimum, and say if they have.
+
+        The search gives up at step ``budget``, which by default is the attribute of that name.
+        """
+        last = self.budget if budget is None else whole(budget, "the budget")
+        for _ in self._until_converged(last):
+            pass
+        return self.converged()
+
+    def _until_converged(self, last: int) -> Iterator[None]:
+        # Only where the walkers synchronise does a batch of steps end in every run.
+        def is_done() -> bool:
+            return self.nsteps % self._settings.meet_every == 0 and self.converged()
+
+        with closing(self.irun(0 if is_done() else max(last - self.nsteps, 0))) as steps:
+            for _ in steps:
+                yield
+                if is_done():
+                    break
+
     def converged(self) -> bool:
-        return False
+        """Tell whether enough independent walks have met the best minimum; see ``evidence``."""
+        return self.evidence.is_enough
+
+    def attach(self, function: Any, interval: int = 1, *args: Any, **kwargs: Any) -> None:
+        """Call ``function(*args, **kwargs)`` every ``interval`` steps, as ASE's optimizers do.
+
+        An ASE Trajectory of the atoms gets the present minimum with its energy.
+        """
+        writer = getattr(function, "__self__", function)
+        is_trajectory = type(writer).__name__ == "TrajectoryWriter" and not args
+        if is_trajectory and (writer.atoms is None or writer.atoms is self.atoms):
+
+            def function(**more: Any) -> None:
+                assert self.current is not None
+                writer.write(**{"atoms": self.current.atoms} | more)
+
+        super().attach(function, interval, *args, **kwargs)
 
     def close(self) -> None:
         self._show(self.best)
@@ -232,6 +305,8 @@ class FreeEnergyBasinHopping(Driver):
     def _show(self, minimum: Minimum | None) -> None:
         if minimum is not None:
             self.atoms.positions = minimum.positions + self._replicas.quencher.template.positions
+            if minimum._cell is not None:
+                self.atoms.cell = minimum._cell
 
     def _running(self) -> AbstractContextManager[Any]:
         if not self._landscape.costly:
@@ -266,7 +341,7 @@ class FreeEnergyBasinHopping(Driver):
         if self._improved or self.nsteps // _LOG_EVERY > self._logged // _LOG_EVERY:
             self._log(
                 f"FEBH: {self.nsteps:7d} {time.strftime('%H:%M:%S')} {best.free_energy:15.6f} "
-                f"{best.energy:15.6f}  {best.point_group}"
+                f"{best.energy:15.6f}  {best.group}"
             )
         self._logged = self.nsteps
         for step, cause, text in self._walk_log.errors:
@@ -278,6 +353,7 @@ class FreeEnergyBasinHopping(Driver):
         bodies, numbers = self._landscape.bodies, self._replicas.quencher.template.numbers
         return {
             "cluster": [numbers.tolist(), bodies.mass_n.tolist(), bodies.body_n.tolist()],
+            "support or pressure": self._landscape.geometry.identity(),
             "potential": self._landscape.identity(),
             **self._settings.identity(),
         }
@@ -294,7 +370,7 @@ class FreeEnergyBasinHopping(Driver):
 
         def gap() -> float:
             with suppress(CalculatorError):
-                return abs(landscape.energy(current.positions) - current.energy)
+                return abs(landscape.energy(current._structure) - current.enthalpy)
             return 0.0
 
         # The name and settings of an external calculator do not identify it, so compare an energy.
@@ -303,6 +379,19 @@ class FreeEnergyBasinHopping(Driver):
             and self._ranks.from_leader(gap) > 1e-5 + 10 * self._replicas.quencher.window
         ):
             raise OtherRunError(self.restart, ["potential"])
+
+
+def _with_pressure(atoms: Any, pressure_GPa: float | None) -> tuple[Any, float | None]:
+    """Return the atoms and the pressure in eV/Å³, which one of ASE's cell filters may hold."""
+    if not hasattr(atoms, "scalar_pressure"):
+        return atoms, None if pressure_GPa is None else finite(
+            pressure_GPa, "the pressure"
+        ) * units.GPa
+    if pressure_GPa is not None:
+        raise InputError("give the pressure in the cell filter or as pressure_GPa, not in both")
+    if atoms.hydrostatic_strain or atoms.constant_volume or not np.all(atoms.mask):
+        raise InputError("the search cannot honour a cell filter that holds part of the cell")
+    return atoms.atoms, float(atoms.scalar_pressure)
 
 
 def _dealt(physical: Any, metropolis: Any, walkers: int | None) -> tuple[list[float], Any]:

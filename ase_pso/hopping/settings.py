@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import bisect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
+from ase_pso.hopping.geometry import Geometry
 from ase_pso.hopping.minimum import Harmonic, Minimum, thermal_energy
-from ase_pso.hopping.moves import Move
-from ase_pso.structure.rigid_bodies import Bodies
+from ase_pso.hopping.move import Move
 
 # A displacement should usually find another minimum, and the walk should follow it now and then.
 ESCAPES, ACCEPTED = 0.75, 0.3
@@ -36,6 +37,7 @@ class Settings:
     tolerance: float
     max_minima: int
     meet_every: int
+    allow: frozenset[str] = frozenset()
 
     @cached_property
     def walkers(self) -> int:
@@ -88,6 +90,7 @@ class Settings:
             "free energy": [self.harmonic.quantum, self.harmonic.rigid_rotor],
             "set of moves": self.moves and [[type(m).__name__, m.weight] for m in self.moves],
             "search setting": [self.step_size, short(self.metropolis_kTs), self.patience],
+            "choice of what may change": sorted(self.allow) or None,
             "tolerance": self.tolerance,
             "max_minima": self.max_minima,
             "number of walkers": self.walkers if self.walkers > 1 else None,
@@ -95,12 +98,25 @@ class Settings:
         }
 
 
-def default_patience(bodies: Bodies) -> int:
+def default_patience(geometry: Geometry) -> int:
     """Return the number of steps without improvement after which a walker starts afresh.
 
     An alloy gets more, because its chemical ordering must be found too.
     """
-    return (50 + 5 * bodies.size // 3) * (3 if bodies.types.any() else 1)
+    parts, bonding, mobile = geometry.parts, geometry.bonding, geometry.mobile
+    rotors = sum(not (bonding and bonding.is_top(rotor)) for rotor in parts.rotors)
+    if geometry.pressure is not None:  # where a random start is itself a good move
+        return 5 + parts.count + 5 * rotors
+    # In a crystal with a defect, only a dozen atoms or so take part.
+    count = (
+        len(mobile) if geometry.is_free_cluster or geometry.has_adsorbates else min(len(mobile), 12)
+    )
+    molecules = min(int((mobile < len(parts.molecules)).sum()), count)
+    is_mixed = len(set(parts.types[mobile])) > 1
+    return (10 + PER * (count + 4 * molecules)) * (3 if is_mixed else 1) + 10 * rotors
+
+
+PER = 2
 
 
 @dataclass
@@ -110,11 +126,35 @@ class Tuning:
     The step size is in units of the spacing, and the temperature is an energy. It starts from the
     first differences in free energy that the search meets, so no energy scale of the potential
     needs to be known.
+
+    Attributes:
+        offsets: The least and the greatest F − V of the minima that the walker has met.
+        levels: The lowest free energies that it has met, in order.
+        contact_sums: Σ ΔV·Δc and Σ Δc² over its steps, where c counts the contacts of a cluster.
     """
 
     step: float = 0.35
     kT: float = 0.0
     comparisons: int = 0
+    offsets: Sequence[float] = ()
+    levels: Sequence[float] = ()
+    contact_sums: Sequence[float] = (0.0, 0.0)
+
+    @property
+    def contact_energy(self) -> float:
+        """By how much one more contact has lowered the energy, on average."""
+        return max(-self.contact_sums[0] / (self.contact_sums[1] + 1.0), 0.0)
+
+    def after_contacts(self, rise: float, gain: float) -> None:
+        gain_sum, square_sum = self.contact_sums
+        self.contact_sums = (0.99 * gain_sum + rise * gain, 0.99 * square_sum + gain * gain)
+
+    def after_minimum(self, free_energy: float, offset: float, most: int) -> None:
+        """Note a minimum that the walker has met. At ``most`` so many levels are kept."""
+        self.offsets = (min([offset, *self.offsets]), max([offset, *self.offsets]))
+        place, levels = bisect.bisect_left(self.levels, free_energy), self.levels
+        if place < most and free_energy not in levels[place : place + 1]:
+            self.levels = [*levels[:place], free_energy, *levels[place : most - 1]]
 
     def after_displacement(self, escaped: bool) -> None:
         self.step = min(max(self.step * math.exp(_RATE * (ESCAPES - escaped)), 0.05), 0.8)

@@ -3,8 +3,6 @@
 import numpy as np
 
 from ase_pso.arrays import Floats
-from ase_pso.calculators.external import CalculatorError
-from ase_pso.hopping.landscape import Landscape
 from ase_pso.structure.rigid_bodies import Bodies
 
 
@@ -27,33 +25,3 @@ def heaped_up(bodies: Bodies, x_n3: Floats, spacing: float, rng: np.random.Gener
     """Return the bodies of ``x_n3`` in a new random packing, with random orientations."""
     turns = rng.normal(0, 2.0, (len(bodies.molecules), 3))
     return bodies.moved(x_n3, spacing * packing(bodies.count, rng) - bodies.centres(x_n3), turns)
-
-
-def natural_spacing(landscape: Landscape, x_n3: Floats, rng: np.random.Generator) -> float | None:
-    """Return the spacing between bodies that the potential prefers.
-
-    A random packing is compressed from far apart until it meets the repulsive wall, and the best
-    spacing up to there is returned.
-
-    Coming from outside, the scan never sees an unphysical hole behind the wall. None means that no
-    energy could be computed, or that nothing resists the compression.
-    """
-    bodies = landscape.parts
-    heap = packing(bodies.count, rng)
-    gathered = bodies.moved(
-        x_n3, -bodies.centres(x_n3), rng.normal(0, 2.0, (len(bodies.molecules), 3))
-    )
-    seen: dict[float, float] = {}
-    for spacing in np.geomspace(20, 0.2, 45):
-        try:
-            energy = landscape.energy(bodies.moved(gathered, spacing * heap))
-        except CalculatorError:
-            continue
-        if np.isfinite(energy):
-            seen[float(spacing)] = energy
-            apart, lowest = next(iter(seen.values())), min(seen.values())
-            # A shallow bump, as between two dipoles that point the wrong way, is no wall.
-            if energy - apart > max(apart - lowest, 0.02 * bodies.count):
-                best = min(seen, key=seen.__getitem__)
-                return min(best, 1.4 * float(spacing))
-    return None

@@ -1,34 +1,52 @@
-"""The basin-hopping steps of one walker: propose a move, quench, record, and accept or reject."""
+"""The basin-hopping steps of one walker: propose a move, quench, record, and accept or reject.
 
-import bisect
+Most trial structures are rejected, and most of a quench is spent on its last digits. So a quench
+goes in stages, and ends as soon as it is clear that its minimum is too high to matter, or known.
+"""
+
+import math
 from dataclasses import dataclass, field, replace
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ase_pso.arrays import Floats
-from ase_pso.errors import InputError
 from ase_pso.hopping.database import MinimaDatabase
-from ase_pso.hopping.minimum import Minimum
-from ase_pso.hopping.moves import Move, Walker, usable
+from ase_pso.hopping.landscape import Quenched
+from ase_pso.hopping.minimum import Minimum, thermal_energy
+from ase_pso.hopping.move import Move
+from ase_pso.hopping.moves import MoveSet
 from ase_pso.hopping.opening import first_minimum
+from ase_pso.hopping.packing_moves import LatticeSearch
+from ase_pso.hopping.packings import contacts_in, is_close_packed, rearranged
 from ase_pso.hopping.quencher import CAUSES, LostStepError, Quencher
 from ase_pso.hopping.settings import Settings, Tuning, default_patience
-from ase_pso.hopping.starts import heaped_up
+from ase_pso.kernels.minimiser import NEAR, TOO_HIGH
 from ase_pso.runtime.stopping import poll
 
 COUNTS = ("accepted", "restarts", *CAUSES, "gradients", "hessians")
+# The steps of the minimiser, in distances between neighbours, below which the packing of a
+# structure is plain, and below which a known minimum can be recognised.
+_ROUGH, _CLOSE = 0.03, 1e-3
+_OFF_SADDLE = (0.05, 0.1, 0.2, 0.3)  # the pushes along an unstable mode, in the same unit
+_POPULATED = 5.0  # kT above the best, within which a minimum matters to the occupations
+_LATTICE_SEARCHES = 4  # at most, after one move
+ALLOW = 0.7
 
 
 @dataclass
 class Progress:
     """The state of one walker: all that its next step depends on, except the minima database.
 
+    A walk lasts from one random start to the next. It goes with its minimum in a replica exchange.
+
     Attributes:
         rng: The state of its generator.
         record, idle: Its lowest free energy since its last start, and the steps since then.
         fresh: The minima that it has found since the walkers last synchronised.
+        lowest: The lowest free energy that its present walk has met, at the temperature of the
+            ranking. None if the walk is not independent, because it shares another's start.
+        walks: The same for each walk that it has ended.
     """
 
     rng: Any
@@ -38,6 +56,8 @@ class Progress:
     tuning: Tuning = field(default_factory=Tuning)
     counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(COUNTS, 0))
     fresh: list[Minimum] = field(default_factory=list)
+    lowest: float | None = None
+    walks: list[float] = field(default_factory=list)
 
     def move_to(self, minimum: Minimum, free_energy: float) -> None:
         self.current = minimum
@@ -57,7 +77,7 @@ class Outcome:
     """The result of one step, before it has been applied to the walker.
 
     Attributes:
-        found: A minimum; its energy alone, if it is too high to matter; or None.
+        found: A minimum; a rough energy alone, if it is too high to matter; or None.
         threshold: The highest free energy at which the walker accepts the minimum.
         move: The move that was made, or None for a fresh start.
     """
@@ -75,25 +95,27 @@ class Walk:
     It works on a copy of the walker, so steps that are broken off leave no trace.
     """
 
-    def __init__(self, quencher: Quencher, settings: Settings) -> None:
+    def __init__(self, quencher: Quencher, settings: Settings, start: Floats) -> None:
         self.quencher, self._settings, self._rng = quencher, settings, np.random.default_rng(0)
-        self._moves = usable(settings.moves, quencher.bodies)
-        self._odds = list(accumulate(move.weight for move in self._moves))
-        self._patience = settings.patience or default_patience(quencher.bodies)
+        self._moves, self._start = MoveSet(settings.moves, quencher.geometry), start
+        self._patience = settings.patience or default_patience(quencher.geometry)
+        self._mends_surfaces = any(isinstance(move, LatticeSearch) for move in self._moves.moves)
         self._database = MinimaDatabase(1)
         self._fresh: list[Minimum] = []
 
-    def open(self, start: Floats, rng: Any) -> tuple[Progress, WalkLog]:
+    def open(self, rng: Any) -> tuple[Progress, WalkLog]:
         """Take the very first step, from the user's structure."""
 
         def visit(trial: Floats) -> Minimum:
-            minimum = self._visit(trial, None, np.inf, 1)[0]
+            minimum = self._finish(self.quencher.quench(trial, calibrate=True), None, np.inf, 1)[0]
             assert isinstance(minimum, Minimum)
             return minimum
 
         self._begin(rng)
-        first, errors = first_minimum(visit, self.quencher, start, self._rng)
+        first, errors = first_minimum(visit, self.quencher, self._moves, self._start, self._rng)
         walker, log = Progress(rng, first, first.free_energy, fresh=[first]), WalkLog([first], [])
+        walker.lowest = first.free_energy
+        self._note(0, walker, first)
         for error in errors:
             _count(error, 1, walker, log)
         return self._end(walker), log
@@ -129,79 +151,131 @@ class Walk:
         return walker
 
     def _hop(self, k: int, walker: Progress, step: int) -> Outcome:
-        rng, bodies, spacing = self._rng, self.quencher.bodies, self.quencher.scales.spacing
-        settings, current = self._settings, walker.current
-        if walker.idle >= self._patience or not self._moves:
+        rng, quencher, settings, current = self._rng, self.quencher, self._settings, walker.current
+        (length, spacing), x_n3 = quencher.scales, current._structure
+        if walker.idle >= self._patience or not self._moves.moves:
             move, threshold = None, np.inf
-            trial = heaped_up(bodies, current.positions, spacing, rng)
+            # A support or a crystal with a defect should not hand its damage on to the next walk.
+            is_kept = not quencher.geometry.is_free_cluster and quencher.geometry.pressure is None
+            trial = self._moves.random_start(self._start if is_kept else x_n3, spacing, rng)
         else:
-            move = self._moves[bisect.bisect(self._odds, self._odds[-1] * rng.random())]
-            size = settings.step_size_of(walker.tuning, spacing)
-            trial = move(Walker(current.positions.copy(), bodies, spacing, size, rng))
-            trial = np.array(trial, dtype=float, order="C")
-            if trial.shape != current.positions.shape:
-                raise InputError(f"{type(move).__name__} must return the position of every atom")
+            move, size = self._moves.draw(rng), settings.step_size_of(walker.tuning, spacing)
+            trial = self._moves.make(move, x_n3, spacing, size, rng)
             # Metropolis's test on the difference in F, the paper's eq 3. The random number is drawn
             # before the quench.
             allowance = settings.metropolis_kT_of(k, walker.tuning) * rng.standard_exponential()
             threshold = settings.free_energy(k, current) + allowance
-        self.quencher.relieve(trial, current.positions)
+        quencher.geometry.relieve(trial, x_n3, length)
+        ceiling = self._ceiling(k, walker, threshold, step)
         try:
-            return Outcome(*self._visit(trial, current, threshold, step), threshold, move)
+            if self._mends_surfaces and (move is None or move._leaves_rough_surface):
+                end = self._mended(trial, ceiling, walker)
+            else:
+                end = quencher.quench(trial, ceiling=ceiling, short_step=_CLOSE)
+            return Outcome(*self._finish(end, current, ceiling, step), threshold, move)
         except LostStepError as error:
             return Outcome(None, False, threshold, move, error)
 
-    def _visit(
-        self, trial: Floats, current: Minimum | None, threshold: float, step: int
-    ) -> tuple[Minimum | float, bool]:
-        """Quench ``trial``, and return the minimum and whether it is new.
+    def _ceiling(self, k: int, walker: Progress, threshold: float, step: int) -> float:
+        """Return the energy above which a minimum would be neither accepted nor worth keeping.
 
-        If the minimum is too high to matter, its energy alone is returned in its place.
+        A minimum is worth its Hessian if it is among the lowest so far, whose number grows with
+        the steps, or if it is populated.
         """
-        quencher, harmonic = self.quencher, self._settings.harmonic
-        plain = not any(self._settings.temperatures_K) and not harmonic.quantum
-        end = quencher.quench(trial, calibrate=current is None)
-        for sharper in (1e-2, 1e-4, None):
-            near = list(self._database.near(end.energy, quencher.window))
-            near += [
-                recent
-                for recent in self._fresh
-                if abs(recent.energy - end.energy) <= quencher.window
-            ]
-            known = quencher.recognise(end.energy, end.x_n3, [current, *near] if current else near)
+        settings, levels, offsets = self._settings, walker.tuning.levels, walker.tuning.offsets
+        wanted = 3 + step // 10 if self.quencher.landscape.costly else 10 + step // 4
+        if len(levels) < min(wanted, settings.max_minima):
+            return np.inf
+        kT = float(thermal_energy(settings.temperatures_K[k]))
+        bar = max(levels[min(wanted, settings.max_minima) - 1], levels[0] + _POPULATED * kT)
+        bar = min(bar, levels[-1]) if len(levels) == settings.max_minima else bar
+        # A new minimum may be softer and less symmetric than any so far, but not by any amount.
+        margin = kT * (2 + math.sqrt(walker.current.modes) / 2) + (offsets[1] - offsets[0]) / 2
+        return max(threshold, bar) - offsets[0] + margin
+
+    def _mended(self, trial: Floats, ceiling: float, walker: Progress) -> Quenched:
+        """Quench roughly, and rearrange the surface for as long as that promises enough."""
+        quencher, tuning, spacing = self.quencher, walker.tuning, self.quencher.scales.spacing
+        most_gain = ALLOW * tuning.contact_energy * len(trial) ** (2 / 3)
+        end = quencher.quench(trial, ceiling=ceiling + most_gain, short_step=_ROUGH)
+        gain = contacts_in(end.x_n3, spacing) - contacts_in(walker.current.positions, spacing)
+        tuning.after_contacts(end.energy - walker.current.energy, gain)
+        for _ in range(_LATTICE_SEARCHES):
+            if end.status == TOO_HIGH or not is_close_packed(end.x_n3, spacing):
+                break
+            trial, gain = rearranged(end.x_n3, spacing, self._rng)
+            if gain < 0.5 or end.energy - 2 * gain * tuning.contact_energy > ceiling:
+                break
+            other = quencher.quench(trial, ceiling=end.energy, short_step=_ROUGH)
+            if other.energy >= end.energy:
+                break
+            end = other
+        if end.energy - end.drop > ceiling:
+            return end._replace(status=TOO_HIGH)
+        return quencher.resumed(end, ceiling, _CLOSE)
+
+    def _known(self, end: Quenched, current: Minimum | None) -> tuple[Minimum | None, bool]:
+        """Return the known minimum that a quench has reached, and whether any has its energy."""
+        drop = 0.0 if end.converged else end.drop
+        middle, window = end.energy - drop / 2, self.quencher.window + drop / 2
+        near = list(self._database.near(middle, window))
+        near += [recent for recent in self._fresh if abs(recent.enthalpy - middle) <= window]
+        candidates = [current, *near] if current else near
+        return self.quencher.recognise(end.energy, end.x_n3, candidates, drop), bool(near)
+
+    def _finish(
+        self, end: Quenched, current: Minimum | None, ceiling: float, step: int
+    ) -> tuple[Minimum | float, bool]:
+        """Take a quench to its minimum, and return that and whether it is new.
+
+        If the minimum is too high to matter, its rough energy is returned in its place.
+        """
+        quencher, sharpenings, pushes = self.quencher, [1e-4, 1e-2], list(_OFF_SADDLE[::-1])
+        while True:
+            if end.status == TOO_HIGH:
+                return end.energy, False
+            known, has_twin = self._known(end, current)
             if known is not None:
                 return known, False
-            # Where F equals V, a minimum that is too high to accept or to keep needs no Hessian.
-            if plain and end.energy > max(threshold, self._database.ceiling):
+            if end.status == NEAR:
+                end = quencher.resumed(end, ceiling, 0.0)
+                continue
+            if end.energy > ceiling:
                 return end.energy, False
             # A loose quench may stop too far out to be recognised, or on a shoulder. Going on is
             # cheaper than a Hessian, if the noise of the forces allows it.
-            loose = sharper is not None and sharper * quencher.tolerance > 2e-8
-            if sharper and loose and near and (better := quencher.sharpened(end, sharper)):
+            is_loose = sharpenings and sharpenings[-1] * quencher.tolerance > 2e-8
+            if is_loose and has_twin and (better := quencher.sharpened(end, sharpenings.pop())):
                 end = better
                 continue
-            try:
-                minimum = quencher.examine(end, step)
-            except LostStepError as error:
-                if not (loose and error.cause == "saddle"):
-                    raise
-                minimum = None
-            if minimum is not None:
+            modes = quencher.modes(end.x_n3, end.gradient)
+            if quencher.is_settled(end, modes):
+                minimum, harmonic = quencher.as_minimum(end, modes, step), self._settings.harmonic
                 minimum.free_energy = float(harmonic.free_energy(minimum, self._settings.kT))
                 minimum.harmonic = harmonic
                 return minimum, True
-            if sharper is None or (better := quencher.sharpened(end, sharper)) is None:
-                break
-            end = better
-        raise LostStepError("saddle", "the quench ends on a saddle point or a plateau")
+            if not modes.stable and pushes:
+                end = quencher.quench(quencher.downhill(end, modes, pushes.pop()), ceiling=ceiling)
+            elif (
+                modes.stable
+                and sharpenings
+                and (better := quencher.sharpened(end, sharpenings.pop()))
+            ):
+                end = better
+            else:
+                raise LostStepError("saddle", "the quench ends on a saddle point or a plateau")
+
+    def _note(self, k: int, walker: Progress, minimum: Minimum) -> float:
+        """Let the walker learn from a minimum that it has met, and return its free energy."""
+        free_energy = self._settings.free_energy(k, minimum)
+        offset = free_energy - minimum.enthalpy
+        walker.tuning.after_minimum(free_energy, offset, self._settings.max_minima)
+        if walker.lowest is not None:
+            walker.lowest = min(walker.lowest, minimum.free_energy)
+        return free_energy
 
     def _take(self, k: int, walker: Progress, outcome: Outcome) -> None:
-        candidate, move, current, settings = (
-            outcome.found,
-            outcome.move,
-            walker.current,
-            self._settings,
-        )
+        candidate, move, current = outcome.found, outcome.move, walker.current
         walker.idle += 1
         if move is not None and move.uses_step_size:
             walker.tuning.after_displacement(escaped=candidate is not current)
@@ -209,21 +283,25 @@ class Walk:
             # A fresh start may keep failing where steps from the present minimum do not.
             walker.idle = walker.idle if move is not None else self._patience // 2
             return
-        free_energy = (
-            settings.free_energy(k, candidate) if isinstance(candidate, Minimum) else candidate
-        )
-        accepted = bool(free_energy <= outcome.threshold)
         if move is None:
             walker.counts["restarts"] += 1
-            walker.record = np.inf
-        elif candidate is not current:
-            walker.tuning.after_comparison(free_energy - settings.free_energy(k, current), accepted)
-            walker.counts["accepted"] += accepted
+            if walker.lowest is not None:
+                walker.walks = [*walker.walks, walker.lowest]
+            walker.record = walker.lowest = np.inf
+        present = self._settings.free_energy(k, current)
         if isinstance(candidate, Minimum):
+            free_energy = self._note(k, walker, candidate)
+            accepted = bool(free_energy <= outcome.threshold)
             if outcome.is_new:
                 walker.fresh.append(candidate)
             if accepted:
                 walker.move_to(candidate, free_energy)
+        else:
+            free_energy, accepted = present + candidate - current.enthalpy, False
+        if move is not None and candidate is not current:
+            walker.counts["accepted"] += accepted
+            if not move._starts_anew:
+                walker.tuning.after_comparison(free_energy - present, accepted)
 
 
 def _count(error: LostStepError, step: int, walker: Progress, log: WalkLog) -> None:

@@ -19,9 +19,13 @@ from ase_pso.kernels.runtime.jit import helper, kernel, variable
 from ase_pso.kernels.runtime.simd import LANES, aligned_zeros, filled, flat, load, store, summed
 from ase_pso.kernels.shapes import row, squared_distance
 
-RUNNING, CONVERGED, STUCK = 0, 1, 2
-# The entries of Minimiser.numbers.
-ENERGY, TOLERANCE, MAX_STEP, CALLS, _STORED, _SCALE, _RETREATS = range(7)
+RUNNING, CONVERGED, STUCK, TOO_HIGH, NEAR = range(5)
+# The entries of Minimiser.numbers. A minimisation pauses with TOO_HIGH once it cannot be expected
+# to end below CEILING, and with NEAR once its step is shorter than SHORT_STEP. DROP is by how much
+# the energy may still fall.
+ENERGY, TOLERANCE, MAX_STEP, CEILING, SHORT_STEP, DROP, CALLS = range(7)
+_STORED, _SCALE, _RETREATS = range(7, 10)
+CAUTION, NUMBERS = 10, 11
 # The rows of Minimiser.vectors: the gradient at the base and at x, and the step between them.
 GRADIENT, _NEW, _STEP, _STIFFNESS, _SOFTNESS = range(5)
 _MEMORY = 12
@@ -61,7 +65,7 @@ def new_minimiser(x_n3: Floats, frame: Frame) -> Minimiser:
         aligned_zeros(_MEMORY, padded),
         aligned_zeros(_MEMORY, padded),
         np.zeros((2, _MEMORY)),
-        np.zeros(7),
+        np.zeros(NUMBERS),
     )
 
 
@@ -180,9 +184,10 @@ def advance(state: Minimiser, frame: Frame, energy: float, gradient_n3: Floats) 
 
     That array is then moved to the next point to try.
 
-    Before the first call, set TOLERANCE and MAX_STEP in ``state.numbers`` and zero the rest.
+    Before the first call, set TOLERANCE, MAX_STEP, CEILING and SHORT_STEP in ``state.numbers``,
+    and zero the rest. After a pause, the minimisation can simply be continued.
     """
-    numbers, size = state.numbers, frame.size
+    numbers, size, status = state.numbers, frame.size, RUNNING
     gradient, base, step = state.vectors[_NEW], state.vectors[GRADIENT], state.vectors[_STEP]
     reduce_gradient(frame, state.x_n3, gradient_n3, gradient[:size])
     square, first = inner(gradient, gradient), numbers[CALLS] == 0
@@ -208,8 +213,24 @@ def advance(state: Minimiser, frame: Frame, energy: float, gradient_n3: Floats) 
         if square <= size * numbers[TOLERANCE] ** 2:
             return CONVERGED
         _choose_step(state)
+        status = outlook(numbers, -inner(base, step), inner(step, step), numbers[_STORED])
     displace(frame, state.base_n3, step[:size], state.x_n3)
-    return RUNNING
+    return status
+
+
+@kernel
+def outlook(numbers: Floats, slope: float, square: float, remembered: float) -> int:
+    """Say whether a minimisation should pause, given its next step.
+
+    ``slope`` is the fall of the energy along that step to first order, and ``square`` its squared
+    length. Neither says much until a few steps have shown the curvature.
+    """
+    numbers[DROP] = max(numbers[CAUTION] * slope, 0.5 * numbers[DROP])
+    if remembered < 3:
+        return RUNNING
+    if numbers[ENERGY] - numbers[DROP] > numbers[CEILING]:
+        return TOO_HIGH
+    return NEAR if square < numbers[SHORT_STEP] ** 2 else RUNNING
 
 
 @helper

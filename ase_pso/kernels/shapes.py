@@ -204,7 +204,7 @@ def coordination(points: Floats, x_n3: Floats, length: float, score: Floats) -> 
 
 
 @helper
-def _image(matrix: Floats, x: Vector) -> Vector:
+def image(matrix: Floats, x: Vector) -> Vector:
     return dot(row(matrix, 0), x), dot(row(matrix, 1), x), dot(row(matrix, 2), x)
 
 
@@ -219,10 +219,10 @@ def fill_orbits(points: Floats, group: Floats, gap: float, sites: Floats, source
     count = 0
     for k in range(len(points)):
         x, images = row(points, k), len(group)
-        if squared_distance(x, _image(group[1], x)) < gap * gap:
+        if squared_distance(x, image(group[1], x)) < gap * gap:
             a = b = c = 0.0
             for g in range(images):
-                u, v, w = _image(group[g], x)
+                u, v, w = image(group[g], x)
                 a, b, c = a + u / images, b + v / images, c + w / images
             x, images = (a, b, c), 1
         for n in range(count):
@@ -230,7 +230,7 @@ def fill_orbits(points: Floats, group: Floats, gap: float, sites: Floats, source
                 images = 0
                 break
         for g in range(images):
-            sites[count, 0], sites[count, 1], sites[count, 2] = _image(group[g], x)
+            sites[count, 0], sites[count, 1], sites[count, 2] = image(group[g], x)
             source[count] = k
             count += 1
             if count == len(sites):

@@ -166,7 +166,10 @@ class Connectivity:
 
     def is_intact(self, x_n3: Floats, cell: Floats) -> bool:
         """Tell whether no bond is broken at these positions."""
-        return bool((lengths(self.bond_vectors(x_n3, cell)[0]) < self._longest_b).all())
+        return bool(self.are_intact(x_n3, cell).all())
+
+    def are_intact(self, x_n3: Floats, cell: Floats) -> Bools:
+        return lengths(self.bond_vectors(x_n3, cell)[0]) < self._longest_b
 
     def make_whole(self, x_n3: Floats, cell: Floats, wrap_n3: Floats) -> None:
         """Change the whole cells in ``wrap_n3`` so that every atom is beside its partners."""
@@ -185,22 +188,22 @@ class Connectivity:
         if (wrap_n3[j_p] - wrap_n3[i_p] - shift_p3).any():
             raise InputError(NO_MOLECULES)
 
-    def rotors(self, x_n3: Floats) -> list[Rotor]:
+    def rotors(self, x_n3: Floats, with_double: bool = False) -> list[Rotor]:
         """Return the groups that can turn about a bond, and the corners of rings that can flap."""
         rotors, ring_partners = [], list[list[int]]([] for _ in self.numbers)
         for j, k in self.bonds.tolist():
             if min(len(self.partners[j]), len(self.partners[k])) < 2:
                 continue
-            if (side := self._reached(k, {j})) & (set(self.partners[j]) - {k}):
+            if (side := self.reached(k, {j})) & (set(self.partners[j]) - {k}):
                 ring_partners[j].append(k)
                 ring_partners[k].append(j)
                 continue
-            smaller = min(side, self._reached(j, {k}), key=len)
+            smaller = min(side, self.reached(j, {k}), key=len)
             ends = j, k
             # A group on the axis, as in a nitrile, does not move. A double bond does not turn.
             is_bent = all(_off_axis(x_n3, ends, self.partners[n]) > 0.3 for n in ends)
             single = covalent_radii[self.numbers[[j, k]]].sum()
-            if is_bent and np.linalg.norm(x_n3[j] - x_n3[k]) > _DOUBLE * single:
+            if is_bent and (with_double or np.linalg.norm(x_n3[j] - x_n3[k]) > _DOUBLE * single):
                 rotors.append(Rotor(ends, sorted(smaller), False))
         for n, ring in enumerate(ring_partners):
             if (
@@ -208,10 +211,10 @@ class Connectivity:
                 and len(self.partners[n]) != 3
                 and ring[1] not in self.partners[ring[0]]
             ):
-                rotors.append(Rotor((ring[0], ring[1]), sorted(self._reached(n, set(ring))), True))
+                rotors.append(Rotor((ring[0], ring[1]), sorted(self.reached(n, set(ring))), True))
         return rotors
 
-    def _reached(self, start: int, walls: set[int]) -> set[int]:
+    def reached(self, start: int, walls: set[int]) -> set[int]:
         """Return the atoms that bonds lead to from one atom, without passing any of the walls."""
         reached, last = {start}, {start}
         while last := {m for n in last for m in self.partners[n]} - reached - walls:

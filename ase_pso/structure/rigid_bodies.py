@@ -29,7 +29,7 @@ class Bodies:
         members: The atoms of each body.
         types: A number for each body; it is the same for bodies that are alike.
         size: The number of coordinates, as ``kernels.minimiser`` defines them.
-        rotors: Where the molecules are those of a force field, the groups that can turn in them.
+        rotors: Where the molecules are flexible, the groups that can turn in them.
     """
 
     def __init__(self, atoms: Atoms, molecules: Iterable[Sequence[int]]) -> None:
@@ -105,15 +105,17 @@ class Bodies:
 
 
 def restore_constraints(atoms: Atoms) -> None:
-    """Hold the molecules that the array MOLECULE_KEY numbers, unless the atoms have constraints."""
-    if atoms.constraints or not atoms.has(MOLECULE_KEY):
+    """Hold the molecules that the array MOLECULE_KEY numbers, unless a constraint may do so."""
+    if not atoms.has(MOLECULE_KEY) or any(
+        type(c).__name__ != "FixAtoms" for c in atoms.constraints
+    ):
         return
     from ase.constraints import FixBondLengths  # which loads much of SciPy
 
     label_n = atoms.arrays[MOLECULE_KEY]
     molecules = (np.flatnonzero(label_n == label).tolist() for label in np.unique(label_n) if label)
     if pairs := [pair for molecule in molecules for pair in combinations(molecule, 2)]:
-        atoms.set_constraint(constraint := FixBondLengths(pairs))
+        atoms.set_constraint([*atoms.constraints, constraint := FixBondLengths(pairs)])
         constraint.is_restored = True  # so that a search goes by the array, or by its own rigid=
 
 
@@ -126,7 +128,7 @@ def constrained_molecules(atoms: Atoms) -> list[list[int]]:
         if not isinstance(constraint, FixBondLengths):
             raise InputError(
                 f"the search cannot honour {type(constraint).__name__}; "
-                "the only constraint it knows is FixBondLengths, for rigid molecules"
+                "it knows FixBondLengths, for rigid molecules, and basin-hopping knows FixAtoms"
             )
         pairs: Ints = np.asarray(constraint.pairs) % len(atoms)
         bonds |= {frozenset(pair) for pair in pairs.tolist()}

@@ -72,6 +72,13 @@ def kinds(atoms: Atoms) -> Ints:
     return np.unique(table, axis=0, return_inverse=True)[1].ravel().astype(np.int64)
 
 
+def rotations_about(axis: Floats, angles: Floats) -> Floats:
+    """Return the matrices that turn rows of positions about a unit vector, by each angle."""
+    x, y, z = axis
+    k, angles = np.array([[0, z, -y], [-z, 0, x], [y, -x, 0]]), angles[:, None, None]
+    return np.asarray(np.eye(3) + np.sin(angles) * k + (1 - np.cos(angles)) * (k @ k))
+
+
 def centred(x_n3: Floats) -> Floats:
     return np.asarray(x_n3 - x_n3.sum(axis=0) / len(x_n3))
 

@@ -31,9 +31,14 @@ def size_of(atoms: Atoms) -> float:
     return float(atoms.cell.volume ** (1 / 3))
 
 
+def strain_matrix(strain_6: Floats) -> Floats:
+    """Return the deformation that has this logarithmic strain."""
+    values, vectors = np.linalg.eigh(np.tensordot(strain_6, _TENSOR_633, 1))
+    return np.asarray(vectors * np.exp(values) @ vectors.T)
+
+
 def deformed(atoms: Atoms, q: Floats) -> Atoms:
-    values, vectors = np.linalg.eigh(np.tensordot(q[:6] / size_of(atoms), _TENSOR_633, 1))
-    matrix = vectors * np.exp(values) @ vectors.T
+    matrix = strain_matrix(q[:6] / size_of(atoms))
     positions = (atoms.positions + q[6:].reshape(-1, 3)) @ matrix
     return Atoms(atoms.numbers, positions, cell=atoms.cell.array @ matrix, pbc=True)
 

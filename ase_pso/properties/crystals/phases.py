@@ -103,6 +103,14 @@ def symmetry_of(atoms: Atoms, tolerance: float) -> Any:
     return _asked(spglib.get_symmetry_dataset, atoms, tolerance)
 
 
+def schoenflies_symbol(symmetry: Any) -> str:
+    """Return the point group of what ``symmetry_of`` has found."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # of how it will report a failure
+        kind: Any = spglib.get_spacegroup_type(symmetry.hall_number)
+    return str(kind.pointgroup_schoenflies).replace("C3i", "S6")
+
+
 def standard_cell(atoms: Atoms, tolerance: float, **options: bool) -> Atoms | None:
     cell = _asked(spglib.standardize_cell, atoms, tolerance, **options)
     return cell and Atoms(cell[2], scaled_positions=cell[1], cell=cell[0], pbc=True)
