@@ -7,9 +7,9 @@ from ase_pso.arrays import Floats
 from ase_pso.hopping.geometry import Geometry
 from ase_pso.kernels.forces.hessian import lift_free_motions
 
-# A curvature below this fraction of the trace is rounding error, not a restoring force.
-_FLAT = 1e-12
-_SOFT = 0.05  # of the root mean square frequency: only slower modes can be free to move
+# As fractions of the mean eigenvalue: a mode below the first is flat, and has no restoring force
+# that a quench could follow. One below the second is soft, and may move freely when it is warm.
+_FLAT, _SOFT = 1e-7, 0.05**2
 
 
 def inertia_tensor(arm_n3: Floats, mass_n: Floats) -> Floats:
@@ -25,7 +25,10 @@ class Modes:
 
     Attributes:
         count: κ, the number of vibrations.
-        stable: Whether every vibration has a real frequency.
+        stable: Whether every vibration has a real frequency that is not zero.
+        soft_values, soft_steps: The eigenvalues of the soft, flat and unstable modes in ascending
+            order, and the step that a unit of each takes.
+        mean: The mean eigenvalue.
         log_product: Σ ln λ over the vibrations if they are stable, with λ = ω² in eV/(Å²·amu).
     """
 
@@ -57,20 +60,38 @@ class Modes:
         self._matrix, self.count = hessian, len(hessian) - free
         # One Cholesky factorisation gives both the determinant and the proof of a minimum.
         self._factor, failure = lapack.dpotrf(hessian.T, lower=True, clean=False)
-        pivots = self._factor.diagonal()
-        self.stable = failure == 0 and pivots.min() ** 2 > _FLAT * self._trace
+        self.mean = self._trace / max(self.count, 1)
+        self.soft_values, vectors = np.zeros(0), np.zeros((len(hessian), 0))
+        if failure or self._may_be_soft():
+            self.soft_values, vectors = eigh(hessian, subset_by_value=[-np.inf, _SOFT * self.mean])
+        self.soft_steps = self._as_steps(vectors.T)
+        self.stable = not failure and bool((self.soft_values > _FLAT * self.mean).all())
         self.log_product = np.nan
         if self.stable:
+            pivots = self._factor.diagonal()
             self.log_product = float(2 * np.log(pivots).sum() - free * np.log(self._trace))
+
+    def _may_be_soft(self) -> bool:
+        """Rule out soft modes by a few inverse iterations, which works for most minima."""
+        vector = np.sin(np.arange(1.0, 1 + len(self._matrix)) ** 2)
+        for _ in range(3):
+            vector = lapack.dpotrs(self._factor, vector / np.sqrt(vector @ vector), lower=True)[0]
+        return bool(np.sqrt(vector @ vector) * _SOFT * self.mean > 0.4)
+
+    @property
+    def flat_steps(self) -> Floats:
+        """The steps of the modes that are flat, if none is clearly unstable."""
+        is_flat = self.soft_values <= _FLAT * self.mean
+        return self.soft_steps[is_flat & (self.soft_values.min(initial=0) > -_FLAT * self.mean)]
 
     def eigenvalues(self) -> Floats:
         """Return the eigenvalue λ of each vibration, in ascending order."""
         return np.linalg.eigvalsh(self._matrix)[: self.count].astype(float)
 
-    def lowest(self, count: int) -> tuple[Floats, Floats]:
-        """Return the lowest eigenvalues, and the step that a unit of each normal mode takes."""
-        values, vectors = eigh(self._matrix, subset_by_index=[0, count - 1], check_finite=False)
-        return values, self._as_steps(vectors.T)
+    def normal_modes(self) -> tuple[Floats, Floats]:
+        """Return the eigenvalue of each vibration, and the step that a unit of it takes."""
+        values, vectors = np.linalg.eigh(self._matrix)
+        return values[: self.count], self._as_steps(vectors.T[: self.count])
 
     def _as_steps(self, vectors: Floats) -> Floats:
         return (
@@ -80,21 +101,3 @@ class Modes:
     def newton_step(self, gradient: Floats) -> Floats:
         gradient = gradient if self._basis is None else gradient @ self._basis
         return -self._as_steps(lapack.dpotrs(self._factor, gradient * self._scale, lower=True)[0])
-
-    @property
-    def soft_limit(self) -> float:
-        """The eigenvalue below which a mode counts as soft."""
-        return _SOFT**2 * self._trace / max(self.count, 1)
-
-    def soft(self) -> tuple[Floats, Floats]:
-        """Return the eigenvalues and the steps of the soft modes, as ``lowest`` does."""
-        if self.stable:  # a few inverse iterations rule them out for most minima
-            vector = np.sin(np.arange(1.0, 1 + len(self._matrix)) ** 2)
-            for _ in range(3):
-                vector = lapack.dpotrs(self._factor, vector / np.sqrt(vector @ vector), lower=True)[
-                    0
-                ]
-            if np.sqrt(vector @ vector) * self.soft_limit < 0.2:
-                return np.zeros(0), self._as_steps(np.zeros((0, len(vector))))
-        values, vectors = eigh(self._matrix, subset_by_value=[-np.inf, self.soft_limit])
-        return values, self._as_steps(vectors.T)

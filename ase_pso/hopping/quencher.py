@@ -1,7 +1,7 @@
 """The quencher, which relaxes a trial structure to a verified minimum or says why it cannot."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 from ase import Atoms
@@ -9,7 +9,7 @@ from ase.data import covalent_radii, vdw_radii
 
 from ase_pso.arrays import Floats
 from ase_pso.calculators.external import CalculatorError
-from ase_pso.hopping.geometry import OVERLAP, Scales
+from ase_pso.hopping.geometry import OVERLAP, Scales, Symmetry
 from ase_pso.hopping.landscape import CalculatorLandscape, CollapseError, Landscape, Quenched
 from ase_pso.hopping.lattice_dynamics import phonon_eigenvalues
 from ase_pso.hopping.minimum import Minimum
@@ -17,10 +17,14 @@ from ase_pso.hopping.modes import Modes
 from ase_pso.kernels.minimiser import NEAR, STUCK, TOO_HIGH
 from ase_pso.runtime.threads import library_threads
 from ase_pso.structure.neighbor_list import lengths
+from ase_pso.structure.symmetry import find_group, symmetrised
 
 CAUSES = ("failed", "collapsed", "fragmented", "unconverged", "saddle", "reacted", "isomerised")
 # In units of the distance between neighbours.
-_MAX_STEP, _SAME_PLACE, _SETTLED = 0.25, 2e-3, 5e-4
+_MAX_STEP, _SAME_PLACE, _SETTLED, _TWISTED = 0.25, 2e-3, 5e-4, 0.15
+# As fractions of the mean curvature: that of a floppy mode, and that of a barrier in its middle
+# which no temperature would notice.
+_FLOPPY, _FLAT_TOP = 1e-4, 1e-7
 # A force field may tell two hydrogens of one group apart by the order of its improper torsions. Two
 # conformers are the same within so many eV and Å.
 _SAME_CONFORMER = 5e-4, 0.02
@@ -189,18 +193,22 @@ class Quencher:
         return bool(abs(modes.newton_step(end.gradient)).max() <= _SETTLED * self.scales.length)
 
     def downhill(self, end: Quenched, modes: Modes, size: float) -> Floats:
-        """Return a structure that is displaced from a saddle point along its lowest mode.
+        """Return a structure that is ``size`` distances between neighbours off a saddle point.
 
-        The displacement is ``size`` distances between neighbours.
+        On a plateau the gradient shows no way, so the structure is folded towards its centre.
         """
-        (direction,) = modes.lowest(1)[1]
-        direction *= -1.0 if direction @ end.gradient > 0 else 1.0
+        direction = modes.soft_steps[0] * (-1.0 if modes.soft_steps[0] @ end.gradient > 0 else 1.0)
+        if len(flat_kq := modes.flat_steps) and self.geometry.is_free_cluster:
+            centres = self.geometry.bodies.centres(end.x_n3).ravel()
+            direction = 1e-6 * direction - flat_kq[:, : len(centres)] @ centres @ flat_kq
         step = size * self.scales.length * direction / abs(direction).max()
         return self.geometry.displaced(end.x_n3, step)
 
     def as_minimum(self, end: Quenched, modes: Modes, step: int) -> Minimum:
         geometry, x_n3, length = self.geometry, end.x_n3, self.scales.length
         symmetry = geometry.symmetry(x_n3, max(_SAME_PLACE * length, self._same_place / 4))
+        if (modes.soft_values < _FLOPPY * modes.mean).any() and geometry.is_free_cluster:
+            symmetry = self._mean_symmetry(end, modes) or symmetry
         if geometry.pressure is not None:
             minimum = self._as_crystal(end, symmetry[:2], step)
         else:
@@ -215,10 +223,28 @@ class Quencher:
                     * (self._well_width / lengths(one.reshape(-1, 3)).max()) ** 2
                     / (2 * np.pi)
                 )
-                for value, one in zip(*modes.soft(), strict=True)
+                for value, one in zip(modes.soft_values, modes.soft_steps, strict=True)
             )
         minimum.space_group = symmetry.space_group
         return minimum
+
+    def _mean_symmetry(self, end: Quenched, modes: Modes) -> Symmetry | None:
+        """Return the symmetry of the structure that a floppy minimum swings about, if it is higher.
+
+        The far tail of a potential may twist a cluster along a floppy mode, for a gain in energy
+        far below any kT. The twisted minima are then one well, with the symmetry of its middle.
+        """
+        geometry, length = self.geometry, self.scales.length
+        group = find_group(end.x_n3, geometry.bodies.kind_n, _TWISTED * length)
+        if group.order == 1 or "inf" in group.symbol or geometry.bodies.molecules:
+            return None
+        signs = np.sign(np.linalg.det(group.operations))
+        with suppress(LostStepError):
+            middle = self.quench(symmetrised(end.x_n3, group.permutations, signs)[0])
+            negligible = _FLAT_TOP * modes.mean * geometry.bodies.mass_n.mean() * length**2
+            if abs(middle.energy - end.energy) < negligible:
+                return geometry.symmetry(middle.x_n3, 5 * _SAME_PLACE * length)
+        return None
 
     def _as_crystal(self, end: Quenched, symmetry: tuple[str, int], step: int) -> Minimum:
         landscape, length, pressure = self.landscape, self.scales.length, self.geometry.pressure

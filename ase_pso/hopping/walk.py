@@ -28,7 +28,7 @@ COUNTS = ("accepted", "restarts", *CAUSES, "gradients", "hessians")
 # The steps of the minimiser, in distances between neighbours, below which the packing of a
 # structure is plain, and below which a known minimum can be recognised.
 _ROUGH, _CLOSE = 0.03, 1e-3
-_OFF_SADDLE = (0.05, 0.1, 0.2, 0.3)  # the pushes along an unstable mode, in the same unit
+_OFF_SADDLE = (0.1, 0.3, 0.3, 0.3, 0.3, 0.3)  # the pushes along an unstable mode, in the same unit
 _POPULATED = 5.0  # kT above the best, within which a minimum matters to the occupations
 _LATTICE_SEARCHES = 4  # at most, after one move
 ALLOW = 0.7
@@ -254,7 +254,7 @@ class Walk:
                 minimum.free_energy = float(harmonic.free_energy(minimum, self._settings.kT))
                 minimum.harmonic = harmonic
                 return minimum, True
-            if not modes.stable and pushes:
+            if not modes.stable and pushes and len(modes.soft_values):
                 end = quencher.quench(quencher.downhill(end, modes, pushes.pop()), ceiling=ceiling)
             elif (
                 modes.stable
