@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ase_pso.fitting.optimizers.strategy import Strategy
     from ase_pso.fitting.targets.measured import Measured
     from ase_pso.fitting.uncertainty.cross_validation import cross_validate
+    from ase_pso.hopping.anharmonic import Anharmonic
     from ase_pso.hopping.building import random_cluster, random_crystal
     from ase_pso.hopping.convergence import Evidence
     from ase_pso.hopping.minima_files import read_minima
@@ -65,6 +66,7 @@ __all__ = [
     "ActiveLearning",
     "Angle",
     "AngularEmbedding",
+    "Anharmonic",
     "AtomType",
     "Bond",
     "BondOrder",
@@ -139,6 +141,7 @@ _HOMES = {
     "fitting.optimizers.particle_swarm": ("ParticleSwarm",),
     "fitting.optimizers.strategy": ("Strategy",),
     "fitting.uncertainty.cross_validation": ("cross_validate",),
+    "hopping.anharmonic": ("Anharmonic",),
     "hopping.building": ("random_cluster", "random_crystal"),
     "hopping.convergence": ("Evidence",),
     "hopping.minima_files": ("read_minima",),

@@ -16,6 +16,7 @@ from ase_pso.cli.options import (
     add_run_options,
     add_show,
     duration,
+    index_list,
     number_list,
 )
 from ase_pso.errors import InputError
@@ -166,18 +167,32 @@ def _hop(hop: ArgumentParser) -> None:
         metavar="K",
         help="0 searches by energy alone; of several, as in 300,500, the first ranks the minima",
     )
-    add(
+    length = hop.add_mutually_exclusive_group().add_argument
+    length(
         "--steps",
         type=int,
-        default=1000,
         metavar="N",
-        help="of each walker, in all (default: 1000)",
+        help="of each walker, in all (default: until independent walks agree on the best minimum)",
+    )
+    length(
+        "--budget",
+        type=int,
+        metavar="N",
+        help="the step at which to give up if they do not (default: by the size)",
     )
     add_run_options(hop, "hop")
     add_show(hop)
     add("--fresh", action="store_true", help="ignore an earlier search in --out")
     add("--quantum", action="store_true", help="use quantum oscillators, with zero-point energy")
     add("--rigid-rotor", action="store_true", help="add the rotation of the whole cluster")
+    add(
+        "--anharmonic",
+        type=int,
+        nargs="?",
+        const=5,
+        metavar="N",
+        help="correct the free energies of the best N minima by sampling (default: 5)",
+    )
     add("--max-minima", type=int, default=500, metavar="N", help="to keep (default: %(default)s)")
     add(
         "--tolerance",
@@ -186,6 +201,22 @@ def _hop(hop: ArgumentParser) -> None:
         metavar="G",
         help="the RMS gradient in eV/Å that ends a quench (default: %(default)s)",
     )
+    about = "Fixed atoms and a periodic cell are taken from the structure file."
+    add = hop.add_argument_group("molecules, surfaces and crystals", about).add_argument
+    add(
+        "--allow",
+        type=lambda text: text.split(","),
+        default=[],
+        metavar="CHANGES",
+        help="in a molecule: any of bonds,chirality,double-bonds,amides (default: none)",
+    )
+    add(
+        "--mobile",
+        type=index_list,
+        metavar="ATOMS",
+        help="that hop, from 0, as in 27,30-35 (default: adsorbates, or atoms near a defect)",
+    )
+    add("--pressure", type=float, metavar="GPA", help="search crystals, with a variable cell")
     about = "Threads and MPI ranks divide the walkers. Those at different temperatures exchange."
     add = hop.add_argument_group("walkers", about).add_argument
     add("--walkers", type=int, metavar="N", help="default: one for each temperature")
@@ -318,7 +349,7 @@ _COMMANDS = {
         "refine a potential on the g(r), pressure, density and heat of vaporisation of a liquid",
         _refine,
     ),
-    "hop": ("search a cluster for its minima of lowest free energy", _hop),
+    "hop": ("search a cluster, molecule, surface or crystal for its stable structures", _hop),
     "learn": ("fit a potential to a calculator, and find the minima of both", _learn),
     "sample": ("make structures for a first training set", _sample),
     "evaluate": ("give the errors of a potential on reference data", _evaluate),

@@ -19,15 +19,18 @@ from ase_pso.cli.common import batch_options, names_a_file, needs_tip4p, set_asi
 from ase_pso.cli.console import OutOfTimeError, advance, notify, on_terminal, progress_bar
 from ase_pso.cli.folders import output_folder
 from ase_pso.errors import InputError, SearchWarning, located, whole
-from ase_pso.hopping.building import random_cluster
+from ase_pso.hopping.anharmonic import Anharmonic
+from ase_pso.hopping.building import random_cluster, random_crystal
 from ase_pso.hopping.minima_files import minima_text
 from ase_pso.hopping.search import FreeEnergyBasinHopping
 from ase_pso.hopping.summary import (
-    NO_PROOF,
+    anharmonic_rows,
     dropped_steps,
     minima_rows,
     nearly_free_modes,
     transition_lines,
+    unsure_corrections,
+    what_is_searched,
 )
 from ase_pso.io.files import write_files
 from ase_pso.io.readers.reading import read_structures
@@ -55,7 +58,12 @@ class _Search(FreeEnergyBasinHopping):
 
 
 def run(options: Namespace) -> None:
-    steps, unit = whole(options.steps, "--steps"), shown_unit(options) or "eV"
+    unit = shown_unit(options) or "eV"
+    steps, budget, sampled = (
+        None if value is None else whole(value, f"--{flag}")
+        for flag in ("steps", "budget", "anharmonic")
+        for value in [getattr(options, flag)]
+    )
     seed = new_seed() if options.seed is None else whole(options.seed, "--seed", least=0)
     name = options.start
     if options.walkers is not None:  # now, for a start may take calls of a costly calculator
@@ -68,19 +76,24 @@ def run(options: Namespace) -> None:
         if len(frames) > 1:
             notify(f"Starting from the first of the {len(frames)} frames in {name}.")
         atoms.calc = _calculator(options, list(atoms.symbols))
-        start = hashlib.sha256(atoms.positions.tobytes()).hexdigest()
+        cell = atoms.cell.array.tobytes() if atoms.pbc.any() else b""
+        start = hashlib.sha256(atoms.positions.tobytes() + cell).hexdigest()
     else:
         with located(f"{name} (there is no such file)"):
             monomers = parts_of(name, own=_own_molecules(options.potential or []))
         symbols = [symbol for monomer in monomers for symbol in monomer.symbols]
         calculator = _calculator(options, symbols)
         with located(name):
-            atoms, start = random_cluster(name, calculator, seed), name
+            build = random_cluster if options.pressure is None else random_crystal
+            atoms, start = build(name, calculator, seed), name
     names = ("quantum", "rigid_rotor", "tolerance", "max_minima", "walkers", "meet_every")
     settings = {key: getattr(options, key) for key in names} | batch_options(options)
     settings |= {"threads": options.threads, "metropolis_temperature_K": options.metropolis}
+    settings |= {"allow": options.allow, "mobile": options.mobile, "pressure_GPa": options.pressure}
     with located(name):
         search = _Search(start, atoms, options.temperature, rng=seed, **settings)
+        if sampled:  # it is refused now, and not after the search
+            search._sampling_kT(search.temperature_K)
     folder = output_folder(options.out)
     restart = folder / "restart.json"
     if search._ranks.from_leader(restart.exists) and not options.fresh:
@@ -99,11 +112,13 @@ def run(options: Namespace) -> None:
         except InputError as error:
             raise InputError(f"{error}; --fresh starts anew") from None
         else:
-            hint = "Going on" if search.nsteps < steps else "Raise --steps to go on"
+            is_over = steps is None and search.converged()
+            is_over |= search.nsteps >= (steps or budget or search.budget)
+            hint = "Raise --steps to go on" if is_over else "Going on"
             notify(
                 f"{restart} holds {counted(search.nsteps, 'step')}. {hint}; --fresh starts anew."
             )
-    search_and_report(search, steps, folder, Path(name).name, restart, unit)
+    search_and_report(search, steps, folder, Path(name).name, restart, unit, budget, sampled)
 
 
 def _own_molecules(names: list[str]) -> dict[str, Atoms]:
@@ -130,22 +145,33 @@ def _calculator(options: Namespace, symbols: list[str]) -> Any:
 
 def search_and_report(
     search: FreeEnergyBasinHopping,
-    steps: int,
+    steps: int | None,
     folder: Path,
     name: str,
     restart: Path | None = None,
     unit: str = "eV",
+    budget: int | None = None,
+    sampled: int | None = None,
 ) -> None:
-    """Run the search up to step ``steps``, then print and store its minima, even after Ctrl-C."""
+    """Run the search, then print and store its minima, even after Ctrl-C.
+
+    It goes up to step ``steps``, or else until it has converged or reached step ``budget``. Then
+    so many minima as ``sampled`` says get an anharmonic correction.
+    """
     name = name.encode(errors="replace").decode()
     title = f"{name} at {search.temperature_K:g} K"
     team = f" of {search.walkers} walkers" if search.walkers > 1 else ""
-    print(f"Searching {title} for {counted(steps, 'step')}{team}, seed {search.seed}")
+    last = steps or budget or search.budget
+    until = "for" if steps else "until independent walks agree, for at most"
+    print(f"Searching {title} {until} {counted(last, 'step')}{team}, seed {search.seed}")
+    for line in what_is_searched(search._landscape.geometry, search.atoms, search._settings.allow):
+        print(line)
+    corrections: list[Anharmonic] = []
     started, ranks = time.perf_counter(), search._ranks
 
     def report() -> None:
         seconds = time.perf_counter() - started
-        ranks.from_leader(lambda: _report(search, seconds, folder, title, unit))
+        ranks.from_leader(lambda: _report(search, seconds, folder, title, unit, corrections))
 
     try:
         if not search.nsteps:
@@ -158,7 +184,10 @@ def search_and_report(
             search._save()
             for stale in ("minima.png", "minima.html") if ranks.leads else ():
                 (folder / stale).unlink(missing_ok=True)
-        _search(search, steps, folder / "minima.xyz")
+        _search(search, last, steps is None, folder / "minima.xyz")
+        if sampled:
+            notify(f"Sampling the basins of the best {counted(sampled, 'minimum', 'minima')}.")
+            corrections += search.anharmonic(sampled)
     except (KeyboardInterrupt, OutOfTimeError):
         if search.best is not None and ranks.in_step:
             notify("Stopping, and keeping the minima so far.")
@@ -168,13 +197,15 @@ def search_and_report(
     report()
 
 
-def _search(search: FreeEnergyBasinHopping, steps: int, path: Path) -> None:
+def _search(search: FreeEnergyBasinHopping, last: int, may_stop: bool, path: Path) -> None:
     due = 0.0
+    steps = search._until_converged(last) if may_stop else search.irun(max(last - search.nsteps, 0))
     with progress_bar("Searching") as bar:
-        for _ in search.irun(max(steps - search.nsteps, 0)):
+        for _ in steps:
             assert search.best is not None
-            lowest = f"F {search.best.free_energy:.6f} eV, {search.best.point_group}"
-            advance(bar, search.nsteps / steps, lowest)
+            lowest = f"F {search.best.free_energy:.6f} eV, {search.best.group}"
+            share = search._rule.progress(search.evidence) if may_stop else 0.0
+            advance(bar, max(search.nsteps / last, share), lowest)
             if search._ranks.leads and (began := time.monotonic()) > due:
                 search.write_minima(path)
                 due = began + max(_WRITE_EVERY, 50 * (time.monotonic() - began))
@@ -183,13 +214,25 @@ def _search(search: FreeEnergyBasinHopping, steps: int, path: Path) -> None:
 
 
 def _report(
-    search: FreeEnergyBasinHopping, seconds: float, folder: Path, title: str, unit: str
+    search: FreeEnergyBasinHopping,
+    seconds: float,
+    folder: Path,
+    title: str,
+    unit: str,
+    corrections: list[Anharmonic],
 ) -> None:
     thermodynamics, temperature = search.thermodynamics(), search.temperature_K
-    write_files({folder / "minima.xyz": minima_text(thermodynamics, temperature)})
+    stored = {one.minimum: (one.correction, one.error) for one in corrections}
+    write_files({folder / "minima.xyz": minima_text(thermodynamics, temperature, stored)})
 
     minima, counts = thermodynamics.minima, search.counts
     print(f"\n{aligned(minima_rows(thermodynamics, temperature, unit), [0, 1, 2, 4, 5, 6])}\n")
+    if corrections:
+        print(
+            f"{aligned(anharmonic_rows(corrections, minima, temperature, unit), [0, 2, 3, 4, 5])}\n"
+        )
+    for line in unsure_corrections(corrections, minima, temperature):
+        print(line)
     for lines in (transition_lines, nearly_free_modes):
         for line in lines(thermodynamics, temperature):
             print(line)
@@ -198,10 +241,8 @@ def _report(
         f"({seconds:.1f} s). The best came at step {minima[0].step}; "
         f"its free energy F₀ is {minima[0].free_energy / ENERGY_UNITS[unit]:.6f} {unit}."
     )
-    if minima[0].step > search.nsteps / 2:
-        print("That was late, so a better one may well exist: raise --steps to go on.")
-    else:
-        print(NO_PROOF)
+    evidence = search.evidence
+    print(f"{evidence}{'' if evidence.is_enough else ' Raise --steps or --budget to go on.'}")
     for line in dropped_steps(counts):
         print(line)
     calculator = search.atoms.calc
@@ -215,6 +256,6 @@ def _report(
 
     from ase_pso.report.pages import SearchReport
 
-    report, page = SearchReport(search, title), folder / "minima.html"
+    report, page = SearchReport(search, title, corrections), folder / "minima.html"
     write_files({folder / "minima.png": report.picture, page: report.html(unit)})
     print(f"Wrote {folder / 'minima.xyz'}, {folder / 'minima.png'}, {page}")

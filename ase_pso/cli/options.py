@@ -23,6 +23,15 @@ def number_list(text: str) -> list[float]:
         raise ArgumentTypeError(f"{text!r} is not a number or a list: 300,500") from None
 
 
+def index_list(text: str) -> list[int]:
+    ranges = [word.strip().split("-") for word in text.split(",")]
+    if not all(
+        len(ends) <= 2 and all(e.isdecimal() and len(e) < 7 for e in ends) for ends in ranges
+    ):
+        raise ArgumentTypeError(f"{text!r} is not a list of atoms such as 27,30-35")
+    return [n for ends in ranges for n in range(min(map(int, ends)), max(map(int, ends)) + 1)]
+
+
 def add_batch(command: ArgumentParser) -> None:
     about = "A checkpoint is written into --out as the run goes, and on SIGTERM."
     add = command.add_argument_group("batch jobs", about).add_argument

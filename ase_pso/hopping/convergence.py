@@ -66,5 +66,8 @@ class StoppingRule:
         hits = sum(lowest <= best + window for lowest in ends)
         return Evidence(len(ends), hits, hits >= self.hits and len(ends) >= self.walks)
 
+    def progress(self, evidence: Evidence) -> float:
+        return min(evidence.hits / self.hits, evidence.walks / self.walks, 1.0)
+
 
 CHEAP_CALLS, DEAR_CALLS = StoppingRule(5, 10, 100), StoppingRule(3, 4, 12)

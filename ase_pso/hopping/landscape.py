@@ -299,6 +299,7 @@ class CalculatorLandscape(Landscape):
         self._statuses: Iterator[int] = iter(())
         if self._is_ours:  # trial structures are no reason to warn
             self.shortest, self._calculator = atoms.calc.shortest, atoms.calc.quiet()
+            self._atoms.info = {}  # which each call would copy
 
     def identity(self) -> str:
         if self._is_ours:

@@ -10,7 +10,7 @@ from ase_pso.arrays import Bools, Floats, Ints
 from ase_pso.hopping.bonding import Bonding, molecular_bonds
 from ase_pso.hopping.geometry import NEAREST, OVERLAP, Geometry, Scales, Symmetry
 from ase_pso.properties.crystals.deformation import MANDEL, strain_matrix
-from ase_pso.properties.crystals.phases import has_vacuum, schoenflies_symbol, symmetry_of
+from ase_pso.properties.crystals.phases import VACUUM, schoenflies_symbol, symmetry_of
 from ase_pso.runtime.driver import digest
 from ase_pso.structure.neighbor_list import (
     PairList,
@@ -27,14 +27,21 @@ _LOCAL = 1.5  # spacings, within which the neighbours of a defect are displaced 
 _RARE = 0.1  # the share of the atoms below which an element is an impurity
 
 
+def filled_cell(atoms: Atoms) -> Floats:
+    """Return the periodic cell, with zeros for the directions in which a vacuum parts the images."""
+    cell = periodic_cell(atoms)
+    is_periodic = cell.any(axis=1)
+    dual_3k = np.linalg.pinv(cell[is_periodic]) if is_periodic.any() else np.zeros((3, 0))
+    height_nk = np.sort(atoms.positions @ dual_3k % 1, axis=0)
+    gap_k = np.diff(height_nk, axis=0, append=height_nk[:1] + 1).max(axis=0) / lengths(dual_3k.T)
+    cell[np.flatnonzero(is_periodic)[gap_k > VACUUM]] = 0.0
+    return cell
+
+
 def surface_normal(atoms: Atoms) -> Floats | None:
     """Return the direction in which a slab is finite, or None for anything but a slab."""
-    cell = periodic_cell(atoms)
-    if atoms.pbc.all() and has_vacuum(atoms):
-        height_n3 = np.sort(atoms.get_scaled_positions(), axis=0)
-        gap_3 = np.diff(height_n3, axis=0, append=height_n3[:1] + 1).max(axis=0)
-        cell[np.argmax(gap_3 / lengths(atoms.cell.reciprocal().array))] = 0.0
-    elif not atoms.pbc.any():  # a patch of a surface, if it is much wider than thick
+    cell = filled_cell(atoms)
+    if not cell.any() and len(atoms) > 2:  # a patch of a surface, if it is much wider than thick
         spread, axes = np.linalg.eigh(np.cov(atoms.positions.T, ddof=0))
         return np.asarray(axes[:, 0]) if spread[0] < 0.3 * spread[1] else None
     return np.asarray(open_directions(cell)[0]) if cell.any(axis=1).sum() == 2 else None
@@ -93,7 +100,8 @@ class Supported(Geometry):
         self.is_free_q = np.repeat(np.append(is_free_b, is_free_b[: len(bodies.molecules)]), 3)
         self._kind_n = np.unique(2 * bodies.kind_n + is_fixed, return_inverse=True)[1]
         self._fixed_n3 = atoms.positions[is_fixed]
-        self._is_bulk = bool(atoms.pbc.all()) and not is_fixed.any() and not has_vacuum(atoms)
+        self._filled_cell = filled_cell(atoms)
+        self._is_bulk = bool(self._filled_cell.any(axis=1).all()) and not is_fixed.any()
         self.normal = surface_normal(atoms) if self.pressure is None else None
         if self.normal is not None:
             height_n = atoms.positions @ self.normal
@@ -109,7 +117,7 @@ class Supported(Geometry):
 
     def zero_modes(self, x_n3: Floats) -> Floats:
         """Return those motions of the whole that move no fixed atom and turn no cell vector."""
-        motions, cell = super().zero_modes(x_n3), self.cell_of(x_n3)
+        motions, cell = super().zero_modes(x_n3), self._filled_cell
         turned = np.vstack([np.zeros((3, 9)), np.cross(np.eye(3)[:, None], cell).reshape(3, 9)])
         forbidden = np.hstack([motions[:, ~self.is_free_q[: motions.shape[1]]], turned])
         allowed = null_space(forbidden.T, rcond=1e-8).T @ motions

@@ -17,7 +17,7 @@ from ase_pso.errors import InputError, SearchWarning, whole
 from ase_pso.hopping.bonding import Bonding, molecular_bonds
 from ase_pso.hopping.geometry import Geometry
 from ase_pso.hopping.landscape import CalculatorLandscape, CompiledLandscape, Landscape
-from ase_pso.hopping.periodic import Crystal, Supported, adsorbates
+from ase_pso.hopping.periodic import Crystal, Supported, adsorbates, filled_cell
 from ase_pso.models.monomers import MAX_ATOMS
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.structure.connectivity import Connectivity
@@ -58,6 +58,8 @@ def prepare(
             is_fixed[constraint.index] = True
     if is_fixed.all():
         raise InputError("every atom is fixed, so there is nothing to search")
+    if atoms.pbc.any() and pressure is None and not is_fixed.any() and not filled_cell(atoms).any():
+        raise InputError("the atoms are a cluster in a periodic box; set pbc to False")
 
     named = checked_groups(() if rigid is None else rigid, len(atoms))
     start = atoms.copy()

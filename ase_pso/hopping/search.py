@@ -13,6 +13,7 @@ from ase_pso import limits
 from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.calculators.external import CalculatorError
 from ase_pso.errors import InputError, SearchWarning, finite, positive, whole
+from ase_pso.hopping.anharmonic import POPULATIONS, Anharmonic, Basin, corrected
 from ase_pso.hopping.bonding import checked_changes
 from ase_pso.hopping.convergence import CHEAP_CALLS, DEAR_CALLS, Evidence
 from ase_pso.hopping.minima_files import write_minima
@@ -22,12 +23,13 @@ from ase_pso.hopping.preparation import prepare
 from ase_pso.hopping.quencher import Quencher
 from ase_pso.hopping.replicas import Replicas, StepBatch, from_version_1
 from ase_pso.hopping.settings import Settings, Tuning, default_patience
-from ase_pso.hopping.summary import minima_rows
+from ase_pso.hopping.summary import is_floppy, minima_rows, nearly_free_modes
 from ase_pso.hopping.thermodynamics import Thermodynamics
 from ase_pso.hopping.walk import COUNTS, WalkLog
 from ase_pso.io.files import PathLike
 from ase_pso.io.text import html_table
 from ase_pso.runtime.driver import Driver, OtherRunError
+from ase_pso.runtime.ranks import side_by_side
 from ase_pso.runtime.threads import library_threads, thread_count
 
 _LOG_EVERY = 1000  # steps, beside those that find a new best
@@ -162,6 +164,7 @@ class FreeEnergyBasinHopping(Driver):
         place = geometry.structure_of(start)
         self._replicas = Replicas(quencher(True), quencher, place, self._settings, ranks, threads)
         self._walk_log, self._improved, self._logged = WalkLog([], []), False, 0
+        self._sampling_calls = 0
         self._resume()
         if ranks.leads and ranks.size > self.walkers:
             message = (
@@ -210,10 +213,12 @@ class FreeEnergyBasinHopping(Driver):
     def counts(self) -> dict[str, int]:
         """The counts of accepted moves, restarts, gradients, Hessians and replica exchanges.
 
-        Steps that led to no minimum are counted too, by their cause.
+        "gradients" counts every call for an energy or a gradient. Steps that led to no minimum
+        are counted too, by their cause.
         """
         replicas = self._replicas
         totals = {name: sum(walker.counts[name] for walker in replicas.walkers) for name in COUNTS}
+        totals["gradients"] += self._sampling_calls
         return totals | (replicas.exchanges if self._settings.neighbours else {})
 
     @property
@@ -235,6 +240,49 @@ class FreeEnergyBasinHopping(Driver):
         """Return the thermodynamics of ``minima``, by default with the options of the search."""
         return Thermodynamics(self.minima, quantum=quantum, rigid_rotor=rigid_rotor)
 
+    def anharmonic(
+        self, count: int = 5, *, temperature_K: float | None = None, samples: int = 128
+    ) -> list[Anharmonic]:
+        """Return the free energies of the leading minima, corrected by sampling their basins.
+
+        Args:
+            count: How many minima to correct: those of lowest harmonic free energy.
+            temperature_K: By default that of the search.
+            samples: The size of the sample for each minimum. A sample takes some 500 calls of the
+                calculator, and the error falls as one over the root of their number.
+        """
+        kT = self._sampling_kT(self.temperature_K if temperature_K is None else temperature_K)
+        size = -(-whole(samples, "samples", least=2 * POPULATIONS) // POPULATIONS)
+        order = self.thermodynamics().free_energies(kT / units.kB).argsort(kind="stable")
+        minima, landscape = self.minima, self._landscape
+        results = []
+        for k in order[: whole(count, "the number of minima")].tolist():
+            landscape.gradients = 0
+            landscape.forget()
+            basin = Basin(self._replicas.quencher, minima[k], kT)
+            self._sampling_calls += landscape.gradients
+
+            def sample(population: int, basin: Basin = basin, k: int = k) -> tuple[float, int]:
+                landscape.gradients = 0
+                landscape.forget()
+                ratio = basin.ratio(size, np.random.default_rng([self.seed, k, population]))
+                return ratio, landscape.gradients
+
+            ratios, calls = np.transpose(side_by_side(sample, POPULATIONS, self._ranks, 1))
+            self._sampling_calls += int(calls.sum())
+            results.append(corrected(minima[k], kT, ratios))
+        return sorted(results, key=lambda result: result.free_energy)
+
+    def _sampling_kT(self, temperature_K: float) -> float:
+        """Return kT, if the basins of this search can be sampled at that temperature."""
+        geometry = self._landscape.geometry
+        if geometry.bodies.molecules or geometry.pressure is not None:
+            what = "rigid molecules" if geometry.bodies.molecules else "a variable cell"
+            raise InputError(f"an anharmonic correction is not available with {what}")
+        return float(
+            units.kB * positive(temperature_K, "the temperature of an anharmonic correction")
+        )
+
     def write_minima(self, path: PathLike) -> None:
         """Store ``minima`` as extended XYZ. An older file is replaced whole or not at all."""
         write_minima(path, self.thermodynamics(), self.temperature_K)
@@ -253,7 +301,14 @@ class FreeEnergyBasinHopping(Driver):
 
     def run(self, steps: int | None = 1000) -> bool:
         """Take ``steps`` more steps, and return ``converged()``."""
-        return super().run(steps)
+        super().run(steps)
+        self._warn_of_soft_modes()
+        return self.converged()
+
+    def _warn_of_soft_modes(self) -> None:
+        if self.best and self._ranks.leads and is_floppy(self.best, self.temperature_K):
+            message = next(nearly_free_modes(self.thermodynamics(), self.temperature_K))
+            warnings.warn(message, SearchWarning, stacklevel=3)
 
     def converge(self, budget: int | None = None) -> bool:
         """Search until enough independent walks have met the best minimum, and say if they have.
@@ -263,6 +318,7 @@ class FreeEnergyBasinHopping(Driver):
         last = self.budget if budget is None else whole(budget, "the budget")
         for _ in self._until_converged(last):
             pass
+        self._warn_of_soft_modes()
         return self.converged()
 
     def _until_converged(self, last: int) -> Iterator[None]:

@@ -1,17 +1,20 @@
 """The HTML reports of a validation and of a search, and ``write_report`` for every report."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.errors import InputError
 from ase_pso.fitting.optimizers.optimizer import Optimizer
+from ase_pso.hopping.anharmonic import Anharmonic
 from ase_pso.hopping.search import FreeEnergyBasinHopping
 from ase_pso.hopping.summary import (
-    NO_PROOF,
+    anharmonic_rows,
     dropped_steps,
     minima_rows,
     nearly_free_modes,
     transition_lines,
+    unsure_corrections,
+    what_is_searched,
 )
 from ase_pso.io.files import PathLike, write_once
 from ase_pso.io.text import counted
@@ -105,7 +108,10 @@ def validation_page(found: Validation) -> str:
 class SearchReport:
     """The report of a basin-hopping search, with its picture and its HTML page."""
 
-    def __init__(self, search: FreeEnergyBasinHopping, title: str) -> None:
+    def __init__(
+        self, search: FreeEnergyBasinHopping, title: str, corrections: Sequence[Anharmonic] = ()
+    ) -> None:
+        self._corrections = corrections
         self._search, self._title, self._thermodynamics = search, title, search.thermodynamics()
         self.picture = minima_plot(self._thermodynamics, search.temperature_K, title)
 
@@ -113,8 +119,12 @@ class SearchReport:
         search, best = self._search, self._thermodynamics.minima[0]
         if collapses := search.counts["collapsed"]:
             yield Finding("unsafe", f"The potential collapsed in {counted(collapses, 'step')}.")
-        if best.step > search.nsteps / 2:
-            yield Finding("caution", f"The best came late, at step {best.step} of {search.nsteps}.")
+        if not search.evidence.is_enough:
+            yield Finding("caution", str(search.evidence))
+        for text in unsure_corrections(
+            self._corrections, self._thermodynamics.minima, search.temperature_K
+        ):
+            yield Finding("caution", text)
         calculator = search.atoms.calc
         if isinstance(calculator, PotentialCalculator) and (text := calculator.outside(best.atoms)):
             yield Finding("caution", f"In the best minimum, {text}.")
@@ -128,17 +138,22 @@ class SearchReport:
         findings, best = list(self._findings()), thermodynamics.minima[0]
         share = thermodynamics.occupations(temperature)[0]
         level, verdict = verdict_of(findings)
-        lead = (
-            f"The lowest free energy found is a {best.point_group} structure, with {share:.0%} of "
-            "the population."
-        )
-        verdict = NO_PROOF if level == "passed" else verdict
+        population = f", with {share:.0%} of the population" * (best.pressure is None)
+        lead = f"The lowest free energy found is a {best.group} structure{population}."
+        verdict = str(search.evidence) if level == "passed" else verdict
         page = Page(f"Search of {self._title}", level, f"{lead} {verdict}", findings)
         page.heading("Minima")
-        page.picture(self.picture, "The leading minima, their occupations and the heat capacity")
+        for line in what_is_searched(
+            search._landscape.geometry, search.atoms, search._settings.allow
+        ):
+            page.text(line)
+        page.picture(self.picture, "The leading minima, and how their stability changes on heating")
         page.table(minima_rows(thermodynamics, temperature, unit))
         for line in transition_lines(thermodynamics, temperature):
             page.text(line)
+        if self._corrections:
+            page.heading("Anharmonic free energies")
+            page.table(anharmonic_rows(self._corrections, thermodynamics.minima, temperature, unit))
         calculator = search.atoms.calc
         name = type(calculator).__name__
         if isinstance(calculator, PotentialCalculator):
@@ -146,11 +161,15 @@ class SearchReport:
         kind = "quantum" if best.harmonic.quantum else "classical"
         rotor = " and a rigid rotor" if best.harmonic.rigid_rotor else ""
         kept = counted(len(thermodynamics.minima), "minimum that was", "minima that were")
+        weights = (
+            f", with the order of the symmetry group. Occupations are shares among the {kept} kept."
+        )
+        if best.pressure is not None:
+            weights = ": the phonons of a supercell, at the volume that the crystal has at 0 K."
         page.methods(
             f"Free-energy basin-hopping ran in ase-pso on {name}, with "
             f"{counted(search.walkers, 'walker')}, {counted(search.nsteps, 'step')} and seed "
-            f"{search.seed}. Free energies are those of {kind} harmonic oscillators{rotor}, with "
-            f"the order of the point group. Occupations are shares among the {kept} kept.",
+            f"{search.seed}. Free energies are those of {kind} harmonic oscillators{rotor}{weights}",
             [sources.HOPPING, *sources.model_sources(name), sources.ASE],
         )
         return page.html()
