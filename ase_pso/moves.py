@@ -3,7 +3,7 @@
 from ase_pso.hopping.body_moves import Displacement, Rotation, SurfaceMove, Swap, Symmetrise, Twist
 from ase_pso.hopping.molecule_moves import BondRotation, Inversion
 from ase_pso.hopping.move import Move, Walker
-from ase_pso.hopping.packing_moves import Growth, LatticeSearch
+from ase_pso.hopping.packing_moves import Growth, LatticeSearch, Reordering
 from ase_pso.hopping.periodic_moves import Slide, Strain
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "Inversion",
     "LatticeSearch",
     "Move",
+    "Reordering",
     "Rotation",
     "Slide",
     "Strain",

@@ -226,6 +226,8 @@ class Swap(Move):
         'C5v'
     """
 
+    _exchanges_atoms = True
+
     def applies(self, bodies: Bodies) -> bool:
         return bodies.count > 2 and bool(bodies.types.any())
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ase_pso.arrays import Floats
 from ase_pso.hopping.geometry import Geometry
+from ase_pso.hopping.ordering import Ordering
 from ase_pso.structure.rigid_bodies import Bodies
 
 
@@ -45,6 +46,7 @@ class Walker:
     rng: np.random.Generator
     cell: Floats = field(default_factory=lambda: np.zeros((3, 3)))
     _geometry: Geometry | None = field(default=None, repr=False)
+    _ordering: Ordering = field(default=Ordering(np.zeros(0)), repr=False)
 
     @property
     def _space(self) -> Geometry:
@@ -91,6 +93,8 @@ class Move(ABC):
     _starts_anew = False
     # Whether a dynamic lattice search should mend the surface that the move leaves.
     _leaves_rough_surface = False
+    # Whether the move only exchanges atoms, so that its result teaches the cost of that.
+    _exchanges_atoms = False
 
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = weight

@@ -1,6 +1,7 @@
 """The default moves of basin-hopping, and how a search chooses and makes one."""
 
 import bisect
+from collections.abc import Sequence
 from itertools import accumulate
 
 import numpy as np
@@ -11,7 +12,8 @@ from ase_pso.hopping.body_moves import Displacement, Rotation, SurfaceMove, Swap
 from ase_pso.hopping.geometry import Geometry
 from ase_pso.hopping.molecule_moves import BondRotation, Inversion
 from ase_pso.hopping.move import Move, Walker
-from ase_pso.hopping.packing_moves import Growth, LatticeSearch
+from ase_pso.hopping.ordering import Ordering
+from ase_pso.hopping.packing_moves import Growth, LatticeSearch, Reordering
 from ase_pso.hopping.periodic_moves import Slide, Strain
 
 
@@ -19,7 +21,7 @@ def default_moves() -> list[Move]:
     """Return the default moves of a search. Those that do not apply are dropped later."""
     of_bodies = [Displacement(), SurfaceMove(), Twist(0.3), Symmetrise(0.5), Swap(4.0), Rotation()]
     of_others = [BondRotation(2.0), Inversion(0.3), Slide(0.5), Strain()]
-    return [*of_bodies, LatticeSearch(), Growth(2.0), *of_others]
+    return [*of_bodies, LatticeSearch(), Growth(2.0), Reordering(2.0), *of_others]
 
 
 class MoveSet:
@@ -46,13 +48,13 @@ class MoveSet:
         return self.moves[bisect.bisect(self._odds, self._odds[-1] * rng.random())]
 
     def make(
-        self, move: Move, x_n3: Floats, spacing: float, step_size: float, rng: np.random.Generator
+        self, move: Move, x_n3: Floats, spacing: float, step_size: float, rng: np.random.Generator, ordering: Sequence[Sequence[float]] = ()
     ) -> Floats:
         """Return the structure after a move."""
         geometry, count = self._geometry, self._geometry.count
         cell = geometry.cell_of(x_n3).copy()
         walker = Walker(
-            x_n3[:count].copy(), geometry.parts, spacing, step_size, rng, cell, geometry
+            x_n3[:count].copy(), geometry.parts, spacing, step_size, rng, cell, geometry, Ordering(np.asarray(ordering))
         )
         result = np.asarray(move(walker), dtype=float)
         if result.shape not in (x_n3.shape, (count, 3)):

@@ -3,9 +3,10 @@
 import numpy as np
 
 from ase_pso.arrays import Floats
-from ase_pso.hopping.body_moves import SurfaceMove, Symmetrise
+from ase_pso.hopping.body_moves import SurfaceMove, Swap, Symmetrise
 from ase_pso.hopping.geometry import Geometry
 from ase_pso.hopping.move import Move, Walker
+from ase_pso.hopping.ordering import MOST_ELEMENTS
 from ase_pso.hopping.packings import by_burial, contacts_in, grown, is_close_packed, rearranged
 from ase_pso.structure.rigid_bodies import Bodies
 
@@ -77,4 +78,37 @@ class Growth(_PackingMove):
             return Symmetrise()(walker)
         best_n3 = max(packings, key=lambda packing: contacts_in(packing, 1.0))
         x_n3[by_burial(x_n3, spacing)] = spacing * best_n3[by_burial(best_n3, 1.0)]
-        return x_n3
+        ordered_n3 = walker._ordering.annealed(x_n3, walker.bodies.kind_n, spacing, rng)
+        return x_n3 if ordered_n3 is None else ordered_n3
+
+
+class Reordering(_PackingMove):
+    """A move that exchanges many atoms of an alloy cluster at once.
+
+    It anneals a cluster expansion, which the walker fits to the exchanges that it has tried. Until
+    there are enough of those, the move is a Swap.
+
+    Example:
+        Silver leaves the centre of an icosahedron to copper.
+
+        >>> from ase.calculators.emt import EMT
+        >>> from ase.cluster import Icosahedron
+        >>> from ase_pso import FreeEnergyBasinHopping
+        >>> from ase_pso.moves import Reordering
+        >>> atoms = Icosahedron("Cu", noshells=2)
+        >>> atoms.symbols[0], atoms.calc = "Ag", EMT()
+        >>> search = FreeEnergyBasinHopping(atoms, 0, moves=[Reordering()], rng=0, logfile=None)
+        >>> _ = search.run(2)
+        >>> search.best.point_group
+        'C5v'
+    """
+
+    _exchanges_atoms = True
+
+    def applies(self, bodies: Bodies) -> bool:
+        return super().applies(bodies) and 0 < bodies.kind_n.max() < MOST_ELEMENTS
+
+    def __call__(self, walker: Walker) -> Floats:
+        rng, spacing = walker.rng, walker.spacing
+        x_n3 = walker._ordering.annealed(walker.positions, walker.bodies.kind_n, spacing, rng)
+        return Swap()(walker) if x_n3 is None else x_n3 + rng.normal(0, 0.01 * spacing, x_n3.shape)

@@ -131,6 +131,7 @@ class Tuning:
         offsets: The least and the greatest F − V of the minima that the walker has met.
         levels: The lowest free energies that it has met, in order.
         contact_sums: Σ ΔV·Δc and Σ Δc² over its steps, where c counts the contacts of a cluster.
+        ordering: The sums of an ``Ordering``, for an alloy cluster.
     """
 
     step: float = 0.35
@@ -139,6 +140,7 @@ class Tuning:
     offsets: Sequence[float] = ()
     levels: Sequence[float] = ()
     contact_sums: Sequence[float] = (0.0, 0.0)
+    ordering: Any = ()
 
     @property
     def contact_energy(self) -> float:

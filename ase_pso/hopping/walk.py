@@ -17,7 +17,8 @@ from ase_pso.hopping.minimum import Minimum, thermal_energy
 from ase_pso.hopping.move import Move
 from ase_pso.hopping.moves import MoveSet
 from ase_pso.hopping.opening import first_minimum
-from ase_pso.hopping.packing_moves import LatticeSearch
+from ase_pso.hopping.ordering import Ordering
+from ase_pso.hopping.packing_moves import LatticeSearch, Reordering
 from ase_pso.hopping.packings import contacts_in, is_close_packed, rearranged
 from ase_pso.hopping.quencher import CAUSES, LostStepError, Quencher
 from ase_pso.hopping.settings import Settings, Tuning, default_patience
@@ -100,6 +101,7 @@ class Walk:
         self._moves, self._start = MoveSet(settings.moves, quencher.geometry), start
         self._patience = settings.patience or default_patience(quencher.geometry)
         self._mends_surfaces = any(isinstance(move, LatticeSearch) for move in self._moves.moves)
+        self._learns_ordering = any(isinstance(move, Reordering) for move in self._moves.moves)
         self._database = MinimaDatabase(1)
         self._fresh: list[Minimum] = []
 
@@ -160,7 +162,7 @@ class Walk:
             trial = self._moves.random_start(self._start if is_kept else x_n3, spacing, rng)
         else:
             move, size = self._moves.draw(rng), settings.step_size_of(walker.tuning, spacing)
-            trial = self._moves.make(move, x_n3, spacing, size, rng)
+            trial = self._moves.make(move, x_n3, spacing, size, rng, walker.tuning.ordering)
             # Metropolis's test on the difference in F, the paper's eq 3. The random number is drawn
             # before the quench.
             allowance = settings.metropolis_kT_of(k, walker.tuning) * rng.standard_exponential()
@@ -172,6 +174,10 @@ class Walk:
                 end = self._mended(trial, ceiling, walker)
             else:
                 end = quencher.quench(trial, ceiling=ceiling, short_step=_CLOSE)
+            if self._learns_ordering and move is not None and move._exchanges_atoms:
+                kind_n, rise = quencher.geometry.bodies.kind_n, end.energy - current.energy
+                ordering = Ordering(np.asarray(walker.tuning.ordering))
+                walker.tuning.ordering = ordering.taught(x_n3, trial, kind_n, spacing, rise).sums
             return Outcome(*self._finish(end, current, ceiling, step), threshold, move)
         except LostStepError as error:
             return Outcome(None, False, threshold, move, error)

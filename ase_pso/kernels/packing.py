@@ -243,3 +243,26 @@ def grow(
                 _put(x_n3, count, x)
                 count += 1
     return count
+
+
+@kernel
+def anneal_ordering(
+    site_nt: Floats, pair_nntt: Floats, type_n: Ints, draw_k2: Ints, allowance_k: Floats
+) -> None:
+    """Exchange unlike atoms by Metropolis's rule, under a sum of site and pair energies.
+
+    Trial k is the two atoms in ``draw_k2``, and is accepted if it costs at most ``allowance_k``.
+    """
+    for k in range(len(draw_k2)):
+        i, j = draw_k2[k, 0], draw_k2[k, 1]
+        a, b = type_n[i], type_n[j]
+        if a == b:
+            continue
+        rise = site_nt[i, b] - site_nt[i, a] + site_nt[j, a] - site_nt[j, b]
+        for n in range(len(type_n)):
+            if n != i and n != j:  # noqa: PLR1714
+                c = type_n[n]
+                rise += pair_nntt[i, n, b, c] - pair_nntt[i, n, a, c]
+                rise += pair_nntt[j, n, a, c] - pair_nntt[j, n, b, c]
+        if rise <= allowance_k[k]:
+            type_n[i], type_n[j] = b, a
