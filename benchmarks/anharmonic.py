@@ -27,22 +27,22 @@ def steepest_descent(x: Any) -> float:
 @numba.njit
 def tempering(start: Any, sweeps: int, seed: int) -> Any:
     """Return how often each replica was in the basin of each minimum."""
-    np.random.seed(seed)  # noqa: NPY002
+    np.random.seed(seed)
     x = np.outer(np.ones(len(KTS)), start)
     energy, counts = np.full(len(KTS), lennard_jones(start)[0]), np.zeros((len(KTS), 4))
     for sweep in range(sweeps):
         for k, kT in enumerate(KTS):
             for n in range(0, 21, 3):
                 trial = x[k].copy()
-                trial[n : n + 3] += 0.25 * np.sqrt(kT) * np.random.uniform(-1, 1, 3)  # noqa: NPY002
+                trial[n : n + 3] += 0.25 * np.sqrt(kT) * np.random.uniform(-1, 1, 3)
                 arms = trial.reshape(7, 3) - trial.reshape(7, 3).sum(axis=0) / 7
                 new = lennard_jones(trial)[0]
                 is_inside = (arms**2).sum(axis=1).max() < WALL**2
-                if is_inside and new - energy[k] < kT * np.random.exponential():  # noqa: NPY002
+                if is_inside and new - energy[k] < kT * np.random.exponential():
                     x[k], energy[k] = trial, new
         k = sweep % (len(KTS) - 1)
         gain = (1 / KTS[k] - 1 / KTS[k + 1]) * (energy[k] - energy[k + 1])
-        if -gain < np.random.exponential():  # noqa: NPY002
+        if -gain < np.random.exponential():
             x[k], x[k + 1] = x[k + 1].copy(), x[k].copy()
             energy[k], energy[k + 1] = energy[k + 1], energy[k]
         if sweep > sweeps // 20 and sweep % 50 == 0:
@@ -61,7 +61,9 @@ def lj7(chosen: Namespace) -> None:
         temperature, kT = KTS[k] / units.kB, KTS[k]
         by_energy = np.argsort([minimum.energy for minimum in search.minima])
         harmonic = search.thermodynamics().free_energies(temperature)[by_energy] / kT
-        seconds, results = timed(lambda at=temperature: search.anharmonic(4, temperature_K=at, samples=512))
+        seconds, results = timed(
+            lambda at=temperature: search.anharmonic(4, temperature_K=at, samples=512)
+        )
         results.sort(key=lambda result: result.minimum.energy)
         each = np.log(counts[:, k, :1] / counts[:, k, 1:])
         print(f"kT = {kT}, sampled in {seconds:.0f} s")

@@ -20,8 +20,6 @@ from scipy.optimize import basinhopping
 
 from ase_pso import FreeEnergyBasinHopping, models, random_cluster
 
-# Wales and Doye, J. Phys. Chem. A 101, 5111 (1997), and the steps that a search may take.
-GLOBAL_MINIMA = {38: (-173.928427, 10_000), 55: (-279.248470, 2000), 75: (-397.492331, 50_000)}
 CALCULATOR = models.lennard_jones("Ar", epsilon=1, sigma=1).calculator()
 
 
@@ -103,18 +101,6 @@ def steps_to(search: FreeEnergyBasinHopping, energy: float, most: int) -> int | 
     return None
 
 
-def success(chosen: Namespace) -> None:
-    new_search(38, 0, 0).run(100)
-    for size, (energy, most) in GLOBAL_MINIMA.items():
-        searches = [new_search(size, 0, seed) for seed in range(chosen.seeds)]
-        runs = [timed(steps_to, search, energy, most) for search in searches]
-        steps = [count for _, count in runs if count is not None]
-        print(
-            f"LJ{size}: {len(steps)} of {len(runs)} within {most} steps; {spread(steps, 6)} steps, "
-            f"{spread([seconds for seconds, _ in runs])} s"
-        )
-
-
 def claim(chosen: Namespace) -> None:
     """Steps to the lowest free energy, when F steers the walk and when V does.
 
@@ -149,4 +135,4 @@ def memory(_: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (memory, speed, success, claim)})
+    main(__doc__, {part.__name__: part for part in (memory, speed, claim)})

@@ -39,7 +39,8 @@ class Anharmonic(NamedTuple):
 
         >>> from ase_pso import FreeEnergyBasinHopping, models, random_cluster
         >>> argon = models.lennard_jones("Ar", epsilon=0.01, sigma=3.4).calculator()
-        >>> search = FreeEnergyBasinHopping(random_cluster("Ar4", argon, 0), 10, rng=0, logfile=None)
+        >>> atoms = random_cluster("Ar4", argon, rng=0)
+        >>> search = FreeEnergyBasinHopping(atoms, 10, rng=0, logfile=None)
         >>> _ = search.run(1)
         >>> (result,) = search.anharmonic()
         >>> result.correction < -2 * result.error

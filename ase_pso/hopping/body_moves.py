@@ -17,7 +17,7 @@ class Displacement(Move):
     """A move that displaces every atom or rigid molecule at random.
 
     Each is shifted by up to the step size along each axis, and molecules are rotated in proportion.
-    On a support only the adsorbates move, and in a crystal with a fixed cell the atoms near a defect.
+    On a support only the adsorbates move, and in a fixed cell only the atoms near a defect.
 
     Example:
         This move alone finds the pentagonal bipyramid of seven Lennard-Jones atoms.
@@ -243,7 +243,7 @@ class Swap(Move):
         unlike = mobile[bodies.types[mobile] != bodies.types[first]]
         second = rng.choice(unlike)
         if geometry.is_free_cluster and rng.random() < 0.5:
-            # Where one kind lies deeper than the other, the two that least follow suit change places.
+            # Where one kind lies deeper than the other, two that do not follow suit are exchanged.
             depth_b = coordination_numbers(centres, walker.spacing)
             alike = np.flatnonzero(bodies.types == bodies.types[first])
             depth_b *= np.sign(depth_b[alike].mean() - depth_b[unlike].mean())

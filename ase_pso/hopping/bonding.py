@@ -83,7 +83,7 @@ def _is_finite(graph: Connectivity, atoms: Atoms) -> bool:
 
 
 class Bonding:
-    """The bonds, chirality and cis or trans bonds of some whole molecules, as they are at the start.
+    """The bonds and the stereochemistry of some whole molecules, as they are at the start.
 
     Args:
         allow: Those of CHANGES that are not to be kept.
@@ -173,7 +173,7 @@ class Bonding:
         return len(set(ends)) == len(ends)
 
     def _branches(self, n: int) -> tuple[int, ...]:
-        """Return the neighbours of an atom that can be turned over, with two others as the hinge."""
+        """Return the neighbours of an atom that can turn over, with two others as the hinge."""
         partners = self.graph.partners[n]
         sides = {m: self.graph.reached(m, {n}) for m in partners}
         loose = [m for m in partners if len(sides[m] & set(partners)) == 1]

@@ -25,7 +25,8 @@ class Evidence:
 
         >>> from ase_pso import FreeEnergyBasinHopping, models, random_cluster
         >>> argon = models.lennard_jones("Ar", epsilon=0.01, sigma=3.4).calculator()
-        >>> search = FreeEnergyBasinHopping(random_cluster("Ar13", argon, 0), 0, rng=0, logfile=None)
+        >>> atoms = random_cluster("Ar13", argon, rng=0)
+        >>> search = FreeEnergyBasinHopping(atoms, 0, rng=0, logfile=None)
         >>> search.converge()
         True
         >>> search.evidence.hits == search.evidence.walks

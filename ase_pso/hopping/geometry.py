@@ -104,7 +104,7 @@ class Geometry:
         return gradient
 
     def zero_modes(self, x_n3: Floats) -> Floats:
-        """Return the steps that move the whole without changing it: translations, then rotations."""
+        """Return the steps that move the whole rigidly: translations, then rotations."""
         bodies = self.bodies
         centres = bodies.centres(x_n3[: self.count])
         motions = np.zeros((6, bodies.size // 3, 3))

@@ -35,7 +35,6 @@ _DELTA = 2e-5  # Å, at which central differences of exact gradients are good to
 _FORWARD_ERROR = 0.01  # of the lowest eigenvalue
 _FEW = 10  # directions, below which the asymmetry of a Hessian says too little of its error
 _PRECONDITIONED = 600  # coordinates, beyond which the model costs more than our potentials do
-CAUTION = 10.0
 
 
 class CollapseError(CalculatorError):
@@ -98,7 +97,6 @@ class Landscape(ABC):
         """
         self._numbers[:] = 0.0
         self._numbers[lbfgs.TOLERANCE], self._numbers[lbfgs.MAX_STEP] = tolerance, max_step
-        self._numbers[lbfgs.CAUTION] = CAUTION
         self._begin(x_n3)
         return self.resume(ceiling, short_step)
 

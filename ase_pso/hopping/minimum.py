@@ -40,7 +40,7 @@ class Minimum:
         harmonic: The options of the search, ``quantum`` and ``rigid_rotor``.
         point_group: The Schoenflies symbol of the point group.
         point_group_order: The order o of the point group, improper operations included. In a
-            fixed cell it counts the translations too, and for a crystal with a variable cell it is 1.
+            fixed cell it counts the translations too, and with a variable cell it is 1.
         space_group: The international symbol of a bulk crystal's space group, and otherwise None.
         pressure: In eV/Å³ if the search had a variable cell, and otherwise None.
         soft_kTs: For each soft mode, the kT in eV above which it counts as a free motion.

@@ -25,7 +25,7 @@ def default_moves() -> list[Move]:
 
 
 class MoveSet:
-    """Those of some moves that apply to a geometry. It may be empty for a single atom or molecule."""
+    """Those of some moves that apply to a geometry. A single atom or molecule may have none."""
 
     def __init__(self, moves: list[Move] | None, geometry: Geometry) -> None:
         moves = default_moves() if moves is None else moves
@@ -48,13 +48,26 @@ class MoveSet:
         return self.moves[bisect.bisect(self._odds, self._odds[-1] * rng.random())]
 
     def make(
-        self, move: Move, x_n3: Floats, spacing: float, step_size: float, rng: np.random.Generator, ordering: Sequence[Sequence[float]] = ()
+        self,
+        move: Move,
+        x_n3: Floats,
+        spacing: float,
+        step_size: float,
+        rng: np.random.Generator,
+        ordering: Sequence[Sequence[float]] = (),
     ) -> Floats:
         """Return the structure after a move."""
         geometry, count = self._geometry, self._geometry.count
         cell = geometry.cell_of(x_n3).copy()
         walker = Walker(
-            x_n3[:count].copy(), geometry.parts, spacing, step_size, rng, cell, geometry, Ordering(np.asarray(ordering))
+            x_n3[:count].copy(),
+            geometry.parts,
+            spacing,
+            step_size,
+            rng,
+            cell,
+            geometry,
+            Ordering(np.asarray(ordering)),
         )
         result = np.asarray(move(walker), dtype=float)
         if result.shape not in (x_n3.shape, (count, 3)):

@@ -42,13 +42,15 @@ class Ordering:
     def taught(
         self, x_n3: Floats, trial_n3: Floats, type_n: Ints, spacing: float, rise: float
     ) -> "Ordering":
-        """Return the expansion after a trial with atoms exchanged, which cost ``rise`` in energy."""
+        """Return the expansion after an exchange of atoms that cost ``rise`` in energy."""
         site_fn, pair_snn = _terms(x_n3, spacing)
         kinds, changes = type_n.max() + 1, []
         for types in (type_n, type_n[cdist(x_n3, trial_n3).argmin(axis=1)]):
             is_nt = np.eye(kinds)[types]
             pair_stt = is_nt.T @ pair_snn @ is_nt
-            changes.append(np.append(site_fn @ is_nt[:, 1:], pair_stt[:, *np.triu_indices(kinds, 1)]))
+            changes.append(
+                np.append(site_fn @ is_nt[:, 1:], pair_stt[:, *np.triu_indices(kinds, 1)])
+            )
         row = np.append(changes[1] - changes[0], [rise, 1.0])
         return Ordering(np.outer(row, row) + (_MEMORY * self.sums if len(self.sums) else 0.0))
 
@@ -69,10 +71,15 @@ class Ordering:
         pair_stt[:, *np.triu_indices(kinds, 1)] = of_pairs.reshape(3, -1)
         pair_nntt = np.tensordot(pair_snn, pair_stt + pair_stt.swapaxes(1, 2), (0, 0))
         # It starts as hot as a typical exchange is dear, or much cooler to stay near this ordering.
-        hottest, trials = np.sqrt(sums[-2, -2] / sums[-1, -1]) * 0.05 ** rng.random(), _SWEEPS * count
+        hottest, trials = (
+            np.sqrt(sums[-2, -2] / sums[-1, -1]) * 0.05 ** rng.random(),
+            _SWEEPS * count,
+        )
         allowance_k = np.linspace(hottest, 0.0, trials) * rng.standard_exponential(trials)
         new_n = type_n.copy()
-        anneal_ordering(site_nt, pair_nntt, new_n, rng.integers(count, size=(trials, 2)), allowance_k)
+        anneal_ordering(
+            site_nt, pair_nntt, new_n, rng.integers(count, size=(trials, 2)), allowance_k
+        )
         trial_n3 = np.empty_like(x_n3)
         trial_n3[type_n.argsort(kind="stable")] = x_n3[new_n.argsort(kind="stable")]
         return None if (new_n == type_n).all() else trial_n3

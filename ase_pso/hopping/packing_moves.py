@@ -10,7 +10,7 @@ from ase_pso.hopping.ordering import MOST_ELEMENTS
 from ase_pso.hopping.packings import by_burial, contacts_in, grown, is_close_packed, rearranged
 from ase_pso.structure.rigid_bodies import Bodies
 
-TRIES = 2
+_TRIES = 2  # packings, of which the one with the most contacts is quenched
 
 
 class _PackingMove(Move):
@@ -72,7 +72,7 @@ class Growth(_PackingMove):
 
     def __call__(self, walker: Walker) -> Floats:
         x_n3, spacing, rng = walker.positions.copy(), walker.spacing, walker.rng
-        tries = TRIES * is_close_packed(x_n3, spacing)
+        tries = _TRIES * is_close_packed(x_n3, spacing)
         packings = [one for _ in range(tries) if (one := grown(len(x_n3), rng)) is not None]
         if not packings:
             return Symmetrise()(walker)

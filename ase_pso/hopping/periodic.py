@@ -1,4 +1,4 @@
-"""The geometries of structures that are periodic or have fixed atoms: supports, defects, crystals."""
+"""The geometries that are periodic or have fixed atoms: supports, defects and crystals."""
 
 from itertools import product
 
@@ -28,7 +28,7 @@ _RARE = 0.1  # the share of the atoms below which an element is an impurity
 
 
 def filled_cell(atoms: Atoms) -> Floats:
-    """Return the periodic cell, with zeros for the directions in which a vacuum parts the images."""
+    """Return the periodic cell, with zeros for the directions in which there is a vacuum."""
     cell = periodic_cell(atoms)
     is_periodic = cell.any(axis=1)
     dual_3k = np.linalg.pinv(cell[is_periodic]) if is_periodic.any() else np.zeros((3, 0))

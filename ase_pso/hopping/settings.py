@@ -113,10 +113,7 @@ def default_patience(geometry: Geometry) -> int:
     )
     molecules = min(int((mobile < len(parts.molecules)).sum()), count)
     is_mixed = len(set(parts.types[mobile])) > 1
-    return (10 + PER * (count + 4 * molecules)) * (3 if is_mixed else 1) + 10 * rotors
-
-
-PER = 2
+    return (10 + 2 * (count + 4 * molecules)) * (3 if is_mixed else 1) + 10 * rotors
 
 
 @dataclass

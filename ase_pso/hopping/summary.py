@@ -45,7 +45,8 @@ def what_is_searched(geometry: Geometry, atoms: Atoms, allow: Collection[str]) -
         hop = "All free atoms may hop, and those near a defect do most"
         if geometry.has_adsorbates:
             relaxing = counted(int((~is_mobile & ~is_fixed).sum()), "other atom")
-            hop = f"The atoms that hop are {formula(np.flatnonzero(is_mobile))}, with {relaxing} to relax"
+            names = formula(np.flatnonzero(is_mobile))
+            hop = f"The atoms that hop are {names}, with {relaxing} to relax"
         fixed = [counted(int(is_fixed.sum()), "atom")] * bool(is_fixed.any())
         yield f"{hop}. Fixed: {' and '.join(fixed + ['the cell'] * bool(atoms.pbc.any()))}."
 

@@ -32,7 +32,7 @@ _ROUGH, _CLOSE = 0.03, 1e-3
 _OFF_SADDLE = (0.1, 0.3, 0.3, 0.3, 0.3, 0.3)  # the pushes along an unstable mode, in the same unit
 _POPULATED = 5.0  # kT above the best, within which a minimum matters to the occupations
 _LATTICE_SEARCHES = 4  # at most, after one move
-ALLOW = 0.7
+_MENDED = 0.7  # the most contacts that they gain, times N^(2/3)
 
 
 @dataclass
@@ -202,7 +202,7 @@ class Walk:
     def _mended(self, trial: Floats, ceiling: float, walker: Progress) -> Quenched:
         """Quench roughly, and rearrange the surface for as long as that promises enough."""
         quencher, tuning, spacing = self.quencher, walker.tuning, self.quencher.scales.spacing
-        most_gain = ALLOW * tuning.contact_energy * len(trial) ** (2 / 3)
+        most_gain = _MENDED * tuning.contact_energy * len(trial) ** (2 / 3)
         end = quencher.quench(trial, ceiling=ceiling + most_gain, short_step=_ROUGH)
         gain = contacts_in(end.x_n3, spacing) - contacts_in(walker.current.positions, spacing)
         tuning.after_contacts(end.energy - walker.current.energy, gain)

@@ -25,7 +25,8 @@ RUNNING, CONVERGED, STUCK, TOO_HIGH, NEAR = range(5)
 # the energy may still fall.
 ENERGY, TOLERANCE, MAX_STEP, CEILING, SHORT_STEP, DROP, CALLS = range(7)
 _STORED, _SCALE, _RETREATS = range(7, 10)
-CAUTION, NUMBERS = 10, 11
+NUMBERS = 10
+_CAUTION = 10.0  # times the fall that the next step promises
 # The rows of Minimiser.vectors: the gradient at the base and at x, and the step between them.
 GRADIENT, _NEW, _STEP, _STIFFNESS, _SOFTNESS = range(5)
 _MEMORY = 12
@@ -225,7 +226,7 @@ def outlook(numbers: Floats, slope: float, square: float, remembered: float) -> 
     ``slope`` is the fall of the energy along that step to first order, and ``square`` its squared
     length. Neither says much until a few steps have shown the curvature.
     """
-    numbers[DROP] = max(numbers[CAUTION] * slope, 0.5 * numbers[DROP])
+    numbers[DROP] = max(_CAUTION * slope, 0.5 * numbers[DROP])
     if remembered < 3:
         return RUNNING
     if numbers[ENERGY] - numbers[DROP] > numbers[CEILING]:

@@ -260,7 +260,7 @@ def anneal_ordering(
             continue
         rise = site_nt[i, b] - site_nt[i, a] + site_nt[j, a] - site_nt[j, b]
         for n in range(len(type_n)):
-            if n != i and n != j:  # noqa: PLR1714
+            if n != i and n != j:
                 c = type_n[n]
                 rise += pair_nntt[i, n, b, c] - pair_nntt[i, n, a, c]
                 rise += pair_nntt[j, n, a, c] - pair_nntt[j, n, b, c]
