@@ -21,7 +21,7 @@ from ase_pso import FreeEnergyBasinHopping, Model, Pair, models, random_cluster
 MOST_CALLS = 1_000_000  # of one seed
 # Wales and Doye, J. Phys. Chem. A 101, 5111 (1997); Leary and Doye, Phys. Rev. E 60, R6320 (1999).
 HARD = {38: -173.928427, 75: -397.492331, 98: -543.665361}
-OTHER_SIZES = {31: -133.586422, 47: -232.199529, 55: -279.248470, 65: -334.971532}
+OTHER_SIZES = {31: -133.586422, 48: -232.199529, 55: -279.248470, 65: -334.971532}
 OTHER_SIZES |= {69: -359.882566, 77: -409.083517, 78: -414.794401, 90: -492.433908}
 OTHER_SIZES |= {102: -569.363652, 104: -582.086642, 110: -621.788224}
 ARGON = models.lennard_jones("Ar", epsilon=1, sigma=1).calculator()

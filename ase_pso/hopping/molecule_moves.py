@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from ase_pso.arrays import Floats
-from ase_pso.hopping.geometry import Geometry
 from ase_pso.hopping.move import Move, Walker
 from ase_pso.structure.rigid_bodies import Bodies
 from ase_pso.structure.symmetry import rotations_about
@@ -82,16 +81,16 @@ class Inversion(Move):
         ['Cs']
     """
 
-    def _suits(self, geometry: Geometry) -> bool:
-        return bool(geometry.bonding and geometry.bonding.invertible)
+    def applies(self, bodies: Bodies) -> bool:
+        return bool(bodies.invertible)
 
     def __call__(self, walker: Walker) -> Floats:
-        bonding = walker._space.bonding
+        bonding, invertible = walker._space.bonding, walker.bodies.invertible
         assert bonding is not None
 
         def inverted() -> Floats:
             x_n3 = walker.positions.copy()
-            centre, *ends = bonding.invertible[walker.rng.integers(len(bonding.invertible))]
+            centre, *ends = invertible[walker.rng.integers(len(invertible))]
             hinge = [m for m in bonding.graph.partners[centre] if m not in ends]
             bond_23 = x_n3[hinge] - x_n3[centre]
             bisector = (bond_23 / np.linalg.norm(bond_23, axis=1)[:, None]).sum(axis=0)

@@ -30,6 +30,9 @@ class Slide(Move):
         ['C3v', 'C3v']
     """
 
+    def applies(self, bodies: Bodies) -> bool:
+        return False  # to a free cluster
+
     def _suits(self, geometry: Geometry) -> bool:
         is_slab = isinstance(geometry, Supported) and geometry.normal is not None
         return is_slab and geometry.has_adsorbates and len(geometry.mobile) > 0
@@ -67,6 +70,9 @@ class Strain(Move):
         >>> search.best.space_group in ("Fm-3m", "P6_3/mmc")
         True
     """
+
+    def applies(self, bodies: Bodies) -> bool:
+        return False  # to a free cluster
 
     def _suits(self, geometry: Geometry) -> bool:
         return isinstance(geometry, Crystal)

@@ -123,6 +123,11 @@ def prepare(
     parts = Bodies(atoms, sorted(map(sorted, [*molecules, *flexible]))) if flexible else bodies
     if bonding is not None:
         parts.rotors = [rotor for rotor in bonding.rotors if not is_fixed[rotor.atoms].any()]
+        parts.invertible = [
+            row
+            for row in bonding.invertible
+            if not is_fixed[bonding.graph.owners == bonding.graph.owners[row[0]]].any()
+        ]
 
     geometry: Geometry
     if pressure is not None:

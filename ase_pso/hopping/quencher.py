@@ -255,7 +255,7 @@ class Quencher:
             values = phonon_eigenvalues(atoms, landscape.gradient_of, length, delta)
         if values is None:
             raise LostStepError("saddle", "the crystal has an imaginary phonon in a larger cell")
-        energy = end.energy - pressure * atoms.cell.volume
+        energy = float(end.energy - pressure * atoms.cell.volume)
         vibrations = len(values), float(np.log(values).sum()), values
         minimum = Minimum(self.template, atoms.positions, energy, symmetry, *vibrations, step)
         minimum.pressure, minimum._cell = pressure, atoms.cell.array

@@ -161,7 +161,7 @@ class SearchReport:
         kind = "quantum" if best.harmonic.quantum else "classical"
         rotor = " and a rigid rotor" if best.harmonic.rigid_rotor else ""
         kept = counted(len(thermodynamics.minima), "minimum that was", "minima that were")
-        weights = f", with the order of the symmetry group. Occupations are among the {kept} kept."
+        weights = f", with the symmetry's order. Occupations are among the {kept} kept."
         if best.pressure is not None:
             weights = ": the phonons of a supercell, at the volume that the crystal has at 0 K."
         page.methods(

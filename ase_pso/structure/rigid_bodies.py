@@ -30,6 +30,7 @@ class Bodies:
         types: A number for each body; it is the same for bodies that are alike.
         size: The number of coordinates, as ``kernels.minimiser`` defines them.
         rotors: Where the molecules are flexible, the groups that can turn in them.
+        invertible: Their atoms that can invert, each with the neighbours that then cross over.
     """
 
     def __init__(self, atoms: Atoms, molecules: Iterable[Sequence[int]]) -> None:
@@ -47,6 +48,7 @@ class Bodies:
         contents = [tuple(self.kind_n[members]) for members in self.members]
         self.types = np.array([contents.index(content) for content in contents])
         self.rotors: list[Rotor] = []
+        self.invertible: list[tuple[int, ...]] = []
         self.masses = np.bincount(self.body_n, self.mass_n)
         share_n = self.mass_n / self.masses[self.body_n]
         self.frame = Frame(self.body_n, share_n, np.zeros((len(self.molecules), 3)), self.size)
