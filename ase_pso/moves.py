@@ -1,7 +1,7 @@
 """The moves of FreeEnergyBasinHopping, and the base class for your own."""
 
 from ase_pso.hopping.body_moves import Displacement, Rotation, SurfaceMove, Swap, Symmetrise, Twist
-from ase_pso.hopping.molecule_moves import BondRotation, Inversion
+from ase_pso.hopping.molecule_moves import BondRotation, HydrogenBondReversal, Inversion
 from ase_pso.hopping.move import Move, Walker
 from ase_pso.hopping.packing_moves import Growth, LatticeSearch, Reordering
 from ase_pso.hopping.periodic_moves import Slide, Strain
@@ -10,6 +10,7 @@ __all__ = [
     "BondRotation",
     "Displacement",
     "Growth",
+    "HydrogenBondReversal",
     "Inversion",
     "LatticeSearch",
     "Move",

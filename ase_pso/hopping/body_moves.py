@@ -279,6 +279,9 @@ class Rotation(Move):
 
     def __call__(self, walker: Walker) -> Floats:
         count, rng = len(walker.bodies.molecules), walker.rng
-        chosen = rng.permutation(count) <= rng.integers(count)
+        centres = walker.bodies.centres(walker.positions)[:count]
+        # Mostly a few neighbours turn, for turning all of them keeps little of a good minimum.
+        order = lengths(centres - centres[rng.integers(count)]).argsort().argsort()
+        chosen = order < (count + 1) ** rng.random()
         turns = walker.directions(count) * (chosen * rng.uniform(1, np.pi, count))[:, None]
         return walker.bodies.moved(walker.positions, np.zeros((walker.bodies.count, 3)), turns)

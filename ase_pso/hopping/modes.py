@@ -53,7 +53,7 @@ class Modes:
             is_kept = ~basis[~is_free].any(axis=0)
             self._basis, mass_q = basis[:, is_kept], mass_q[is_kept]
             hessian, motions = self._basis.T @ hessian @ self._basis, motions @ self._basis
-        self._scale, workspace = mass_q**-0.5, np.empty(len(hessian))
+        self._scale, workspace = 1 / np.sqrt(mass_q), np.empty(len(hessian))
         free, self._trace = lift_free_motions(
             hessian, self._scale, motions / self._scale, workspace
         )

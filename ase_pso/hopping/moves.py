@@ -10,7 +10,7 @@ from ase_pso.arrays import Floats
 from ase_pso.errors import InputError, positive
 from ase_pso.hopping.body_moves import Displacement, Rotation, SurfaceMove, Swap, Symmetrise, Twist
 from ase_pso.hopping.geometry import Geometry
-from ase_pso.hopping.molecule_moves import BondRotation, Inversion
+from ase_pso.hopping.molecule_moves import BondRotation, HydrogenBondReversal, Inversion
 from ase_pso.hopping.move import Move, Walker
 from ase_pso.hopping.ordering import Ordering
 from ase_pso.hopping.packing_moves import Growth, LatticeSearch, Reordering
@@ -20,7 +20,7 @@ from ase_pso.hopping.periodic_moves import Slide, Strain
 def default_moves() -> list[Move]:
     """Return the default moves of a search. Those that do not apply are dropped later."""
     of_bodies = [Displacement(), SurfaceMove(), Twist(0.3), Symmetrise(0.5), Swap(4.0), Rotation()]
-    of_others = [BondRotation(2.0), Inversion(0.3), Slide(0.5), Strain()]
+    of_others = [BondRotation(2.0), Inversion(0.3), HydrogenBondReversal(2.0), Slide(0.5), Strain()]
     return [*of_bodies, LatticeSearch(), Growth(2.0), Reordering(2.0), *of_others]
 
 

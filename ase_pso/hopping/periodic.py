@@ -31,7 +31,7 @@ def filled_cell(atoms: Atoms) -> Floats:
     """Return the periodic cell, with zeros for the directions in which there is a vacuum."""
     cell = periodic_cell(atoms)
     is_periodic = cell.any(axis=1)
-    dual_3k = np.linalg.pinv(cell[is_periodic]) if is_periodic.any() else np.zeros((3, 0))
+    dual_3k = np.asarray(np.linalg.pinv(cell), dtype=float)[:, is_periodic]
     height_nk = np.sort(atoms.positions @ dual_3k % 1, axis=0)
     gap_k = np.diff(height_nk, axis=0, append=height_nk[:1] + 1).max(axis=0) / lengths(dual_3k.T)
     cell[np.flatnonzero(is_periodic)[gap_k > VACUUM]] = 0.0
@@ -110,7 +110,10 @@ class Supported(Geometry):
             self._lowest = float(host_n.mean()) if len(host_n) else -np.inf
 
     def identity(self) -> list[object] | None:
-        return [self.mobile.tolist(), digest([self.is_fixed, self._fixed_n3, self._cell], 6)]
+        return [
+            self.mobile.tolist(),
+            digest([self.is_fixed.tolist(), self._fixed_n3, self._cell], 6),
+        ]
 
     def gradient(self, x_n3: Floats, gradient_n3: Floats, stress: Floats | None = None) -> Floats:
         return super().gradient(x_n3, gradient_n3) * self.is_free_q

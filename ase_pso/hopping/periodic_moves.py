@@ -7,6 +7,7 @@ from ase_pso.hopping.geometry import Geometry
 from ase_pso.hopping.move import Move, Walker
 from ase_pso.hopping.periodic import Crystal, Supported
 from ase_pso.properties.crystals.deformation import strain_matrix
+from ase_pso.structure.rigid_bodies import Bodies
 from ase_pso.structure.symmetry import rotations_about
 
 

@@ -149,7 +149,9 @@ class Minimisation:
             if not self._memory:  # after a concave stretch, the model's step is too short
                 step *= min(stretch, numbers[lbfgs.MAX_STEP] / abs(step).max())
             slope = -float(self.gradient[free] @ step)
-            if status := lbfgs.outlook(numbers, slope, step @ step, float(len(self._memory))):
+            if status := lbfgs.outlook(
+                numbers, slope, float(step @ step), float(len(self._memory))
+            ):
                 yield status
             # Near the minimum the energy changes by less than its own rounding or noise.
             noise = 1e-13 * abs(numbers[lbfgs.ENERGY]) + 1e-3 * numbers[lbfgs.TOLERANCE]

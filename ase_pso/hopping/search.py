@@ -297,7 +297,7 @@ class FreeEnergyBasinHopping(Driver):
 
         The very first step quenches the start.
         """
-        return super().irun(steps)
+        yield from super().irun(steps)
 
     def run(self, steps: int | None = 1000) -> bool:
         """Take ``steps`` more steps, and return ``converged()``."""

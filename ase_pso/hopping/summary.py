@@ -16,6 +16,13 @@ from ase_pso.units import ENERGY_UNITS
 
 _LISTED = 10
 _UNSURE = 0.4  # kT; a larger error comes from one population, and says little
+_KEPT = dict(
+    zip(
+        CHANGES,
+        ("bonds", "chirality", "cis or trans double bonds", "cis or trans amides"),
+        strict=True,
+    )
+)
 _LOST = {
     "failed": "where the calculator failed",
     "collapsed": "where the potential collapsed",
@@ -35,9 +42,9 @@ def what_is_searched(geometry: Geometry, atoms: Atoms, allow: Collection[str]) -
 
     if (bonding := geometry.bonding) is not None:
         names = ", ".join(dict.fromkeys(map(formula, bonding.molecules)))
-        kept = ", ".join(change for change in CHANGES if change not in allow)
+        kept = ", ".join(text for change, text in _KEPT.items() if change not in allow)
         turning = counted(len(geometry.parts.rotors), "group")
-        yield f"Flexible molecules: {names}, with {turning} to turn. They keep their {kept}."
+        yield f"Flexible molecules: {names}, with {turning} to turn. Kept: {kept}."
     if geometry.pressure is not None:
         yield f"The cell is variable, at {geometry.pressure / units.GPa:g} GPa."
     elif isinstance(geometry, Supported):
@@ -117,7 +124,9 @@ def highest_temperature(thermodynamics: Thermodynamics, temperature_K: float) ->
 
 
 def _changes(thermodynamics: Thermodynamics, temperature_K: float) -> list[Transition]:
-    return thermodynamics.transitions(highest_temperature(thermodynamics, temperature_K))
+    highest = highest_temperature(thermodynamics, temperature_K)
+    # Two minima of the same energy cross at once, which is no transition.
+    return [one for one in thermodynamics.transitions(highest) if one[0] > 1e-6 * highest]
 
 
 def _named(thermodynamics: Thermodynamics, minimum: Minimum) -> str:

@@ -121,10 +121,10 @@ class SearchReport:
             yield Finding("unsafe", f"The potential collapsed in {counted(collapses, 'step')}.")
         if not search.evidence.is_enough:
             yield Finding("caution", str(search.evidence))
-        for text in unsure_corrections(
+        for doubt in unsure_corrections(
             self._corrections, self._thermodynamics.minima, search.temperature_K
         ):
-            yield Finding("caution", text)
+            yield Finding("caution", doubt)
         calculator = search.atoms.calc
         if isinstance(calculator, PotentialCalculator) and (text := calculator.outside(best.atoms)):
             yield Finding("caution", f"In the best minimum, {text}.")
@@ -161,7 +161,7 @@ class SearchReport:
         kind = "quantum" if best.harmonic.quantum else "classical"
         rotor = " and a rigid rotor" if best.harmonic.rigid_rotor else ""
         kept = counted(len(thermodynamics.minima), "minimum that was", "minima that were")
-        weights = f", with the symmetry's order. Occupations are among the {kept} kept."
+        weights = f", with the order of the symmetry. Occupations are among the {kept} kept."
         if best.pressure is not None:
             weights = ": the phonons of a supercell, at the volume that the crystal has at 0 K."
         page.methods(

@@ -12,7 +12,7 @@ import os
 import sys
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import IO, Any, ClassVar, Literal, Self
@@ -144,7 +144,7 @@ class Driver(ABC):
     def get_number_of_steps(self) -> int:
         return self.nsteps
 
-    def irun(self, steps: int | None = None) -> Generator[bool, None, None]:
+    def irun(self, steps: int | None = None) -> Iterator[bool]:
         """Take up to ``steps`` more steps, and yield ``converged()`` after each."""
         last = np.inf if steps is None else self.nsteps + whole(steps, "steps", least=0)
         self.timed_out, first, cause = False, self.nsteps, 0

@@ -34,7 +34,11 @@ class Bodies:
     """
 
     def __init__(self, atoms: Atoms, molecules: Iterable[Sequence[int]]) -> None:
-        self.kind_n, self.mass_n = kinds(atoms), atoms.get_masses()
+        self.kind_n, self.mass_n, self.numbers = (
+            kinds(atoms),
+            atoms.get_masses(),
+            atoms.get_atomic_numbers(),
+        )
         if not (np.isfinite(self.mass_n) & (self.mass_n > 0)).all():
             raise InputError("every mass must be positive")
         # Sorted by kind, the atoms of two molecules that are alike correspond.
