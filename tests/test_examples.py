@@ -12,6 +12,7 @@ SHORT = {
     "iodide_in_water.py": ["2000"],
     "liquid_hf.py": ["1000", "2"],
     "learn_silicon.py": ["3"],
+    "peptide.py": ["1", "4"],
     "silicon_transfer.py": ["0.25"],
 }
 FRAMES = {"copper_md.py": "dft-crystals/Cu.xyz"}

@@ -17,6 +17,8 @@ from ase_pso.hopping.periodic import surface_normal
 from ase_pso.hopping.summary import highest_temperature
 from ase_pso.hopping.thermodynamics import Thermodynamics
 from ase_pso.io.text import counted
+from ase_pso.properties.crystals.deformation import spacing_of
+from ase_pso.properties.crystals.phases import TOLERANCE, standard_cell
 from ase_pso.report.plots import COLOURS, png
 
 _SMALL_CELL = 32  # atoms
@@ -100,14 +102,22 @@ def _is_fixed(atoms: Atoms) -> Bools:
     return np.isin(np.arange(len(atoms)), held)
 
 
+def _conventional_cell(crystal: Atoms) -> Atoms:
+    """Return a conventional cell with the atoms on its faces, or a few if it is very small."""
+    atoms = standard_cell(crystal, TOLERANCE) or crystal
+    repeats = np.ceil(1.5 * spacing_of(atoms) / atoms.cell.lengths()).astype(int)
+    block = atoms.repeat(repeats + 1)
+    scaled = atoms.cell.scaled_positions(block.positions)
+    return block[(scaled < repeats + 1e-3).all(axis=1)]
+
+
 def _what_to_draw(minimum: Minimum) -> Atoms:
-    """Return several cells of a crystal, and of a large one the atoms around its defects."""
+    """Return the cell of a crystal, and of a large one the atoms around its defects."""
     atoms = minimum.atoms
     if minimum.space_group is None:
         return atoms
     if len(atoms) <= _SMALL_CELL:
-        longest = (_SMALL_CELL / len(atoms) * atoms.cell.volume) ** (1 / 3)
-        return atoms.repeat(np.maximum(np.rint(longest / atoms.cell.lengths()), 1).astype(int))
+        return _conventional_cell(atoms)
     distance_nn = np.sort(atoms.get_all_distances(mic=True), axis=1)[:, 1:15]
     oddness_n = abs(distance_nn - np.median(distance_nn, axis=0)).max(axis=1)
     oddness_n += np.bincount(atoms.numbers)[atoms.numbers] < 0.1 * len(atoms)
@@ -128,8 +138,12 @@ def _draw(axis: Any, atoms: Atoms) -> None:
     if len(atoms) > 1:  # a potential in reduced units, or a noble gas, has other lengths
         radius_n = radius_n * np.median((distance / (radius_n[:, None] + radius_n)).min(axis=1))
     bonded = distance < 1.2 * (radius_n[:, None] + radius_n)
+    if atoms.pbc.all() and not is_pale.any():  # the cations of a crystal are not bonded
+        nearest_n = distance.min(axis=1)
+        bonded &= distance < 1.25 * np.maximum.outer(nearest_n, nearest_n)
     reach_n, hydrogen = vdw_radii[np.minimum(numbers, len(vdw_radii) - 1)], numbers == 1
     bridged = (hydrogen[:, None] != hydrogen) & (distance < 0.92 * (reach_n[:, None] + reach_n))
+    bridged &= ~(bonded @ bonded) & (numbers != 6) & (numbers[:, None] != 6)
     ball_n = (0.75 if len(atoms) > 20 and not hydrogen.any() else 0.55) * radius_n + 0.08 * hydrogen
     back, depth = x_n3[:, 2].min(), np.ptp(x_n3[:, 2]) + 1e-9
     patches: list[tuple[float, Patch]] = []

@@ -167,7 +167,8 @@ class SearchReport:
         page.methods(
             f"Free-energy basin-hopping ran in ase-pso on {name}, with "
             f"{counted(search.walkers, 'walker')}, {counted(search.nsteps, 'step')} and seed "
-            f"{search.seed}. Free energies are those of {kind} harmonic oscillators{rotor}{weights}",
+            f"{search.seed}. Free energies are those of {kind} harmonic "
+            f"oscillators{rotor}{weights}",
             [sources.HOPPING, *sources.model_sources(name), sources.ASE],
         )
         return page.html()

@@ -26,7 +26,7 @@ SECTIONS = {
     "Models and potentials": ("model", "potential.model", "potential.p"),
     "Terms and topology": ("potential.terms.", "structure.topology"),
     "Fitting": ("fitting.",),
-    "Searching clusters": ("hopping.", "structure.symmetry"),
+    "Searching": ("hopping.", "structure.symmetry"),
     "Active learning": ("active_learning.",),
     "Liquids": ("refinement.", "md."),
     "Validation, reports and export": ("properties.", "report.", "io.export."),
