@@ -20,8 +20,9 @@ _MOST_BONDS = {
     for symbol in symbols.split()
 }
 _HALOGENS = (9, 17, 35, 53)
-# In units of the sum of two covalent radii: the longest bond of the start, and that of a new one.
-_BONDED, _NEWLY_BONDED = 1.25, 1.15
+# In units of the sum of two covalent radii: the longest bond of the start, that of a new one, and
+# that of a multiple one.
+_BONDED, _NEWLY_BONDED, _MULTIPLE = 1.25, 1.15, 0.895
 _CLASH = 0.6  # of the sum of the van der Waals radii
 _SMALL_RING = 7  # the most atoms of a ring that can hold no trans double bond
 
@@ -68,7 +69,10 @@ def molecular_bonds(atoms: Atoms, is_candidate: Bools) -> Ints:
         else:
             has_triangle = any(k in graph.partners[i] for i, _, k in graph.angles.tolist())
             is_typical = elements & set(_HALOGENS) or (6 in elements and elements & {7, 8, 16})
-            is_molecule = 1 in elements or (is_typical and not has_triangle)
+            multiple = end_p2[is_bond & (ratio_p < _MULTIPLE)]
+            carbons = np.flatnonzero(is_in & (numbers == 6))
+            is_saturated = ((bonds_n[carbons] > 2) | np.isin(carbons, multiple)).all()
+            is_molecule = 1 in elements or (is_typical and is_saturated and not has_triangle)
         is_kept[is_own] = bool(is_molecule)
     return np.asarray(bond_b2[is_kept])
 
@@ -156,7 +160,7 @@ class Bonding:
         is_carbonyl = any(numbers[m] in (8, 16) and len(partners[m]) == 1 for m in partners[carbon])
         if (numbers[carbon], numbers[nitrogen]) == (6, 7) and is_carbonyl:
             return "amides"
-        longest = 0.915 if numbers[j] == numbers[k] == 6 else 0.895  # conjugation stretches C=C
+        longest = 0.915 if numbers[j] == numbers[k] == 6 else _MULTIPLE  # conjugation stretches C=C
         is_short = np.linalg.norm(x_n3[j] - x_n3[k]) < longest * self._radius_n[[j, k]].sum()
         return "double-bonds" if is_short else None
 

@@ -80,7 +80,8 @@ class Landscape(ABC):
         self.place = x_n3[: geometry.count].mean(axis=0) * geometry.is_free_cluster
         self.shortest: dict[str, float] = {}
         self.length: float | None = None
-        self._most_calls = 1000 + 10 * self.bodies.size
+        # The curved valley of a floppy cluster takes thousands of calls, if they are cheap.
+        self._most_calls = (1000 if self.costly else 4000) + 10 * self.bodies.size
 
     def quench(
         self,

@@ -54,9 +54,9 @@ class Modes:
             self._basis, mass_q = basis[:, is_kept], mass_q[is_kept]
             hessian, motions = self._basis.T @ hessian @ self._basis, motions @ self._basis
         self._scale, workspace = 1 / np.sqrt(mass_q), np.empty(len(hessian))
-        free, self._trace = lift_free_motions(
-            hessian, self._scale, motions / self._scale, workspace
-        )
+        motions = motions / self._scale
+        free, self._trace = lift_free_motions(hessian, self._scale, motions, workspace)
+        self._motions = motions[:free]  # which the kernel has made orthonormal
         self._matrix, self.count = hessian, len(hessian) - free
         # One Cholesky factorisation gives both the determinant and the proof of a minimum.
         self._factor, failure = lapack.dpotrf(hessian.T, lower=True, clean=False)
@@ -90,7 +90,9 @@ class Modes:
 
     def normal_modes(self) -> tuple[Floats, Floats]:
         """Return the eigenvalue of each vibration, and the step that a unit of it takes."""
-        values, vectors = np.linalg.eigh(self._matrix)
+        # A single vibration would have the same eigenvalue as the zero modes were given.
+        lift = self._trace * self._motions.T @ self._motions
+        values, vectors = np.linalg.eigh(self._matrix + lift)
         return values[: self.count], self._as_steps(vectors.T[: self.count])
 
     def _as_steps(self, vectors: Floats) -> Floats:

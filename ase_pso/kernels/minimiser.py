@@ -197,7 +197,7 @@ def advance(state: Minimiser, frame: Frame, energy: float, gradient_n3: Floats) 
     ceiling = numbers[ENERGY] + 1e-13 * abs(numbers[ENERGY]) + 1e-3 * numbers[TOLERANCE]
     if not (square < math.inf and abs(energy) < math.inf and (first or energy <= ceiling)):
         numbers[_RETREATS] += 1
-        if first or numbers[_RETREATS] > 16:
+        if first or numbers[_RETREATS] > 24:
             return STUCK
         if numbers[_RETREATS] == 8:  # the memory misleads: go straight downhill
             numbers[_STORED] = 0

@@ -63,7 +63,7 @@ def test_a_stopped_search_goes_on_as_if_unbroken(stop):
         assert "Traceback" not in run.communicate(timeout=200)[1]
     assert run.returncode == (130 if stop == signal.SIGINT else -stop)
     assert read_minima("ase-pso-hop/minima.xyz") and Path("ase-pso-hop/restart.json").exists()
-    assert main([*hop, "--steps", "1500"]) == main([*hop, "--steps", "1500", "--out", "whole"]) == 0
+    assert main([*hop, "--steps", "500"]) == main([*hop, "--steps", "1500", "--out", "whole"]) == 0
     assert Path("ase-pso-hop/minima.xyz").read_text() == Path("whole/minima.xyz").read_text()
 
 
@@ -85,7 +85,7 @@ def test_only_the_same_command_goes_on(capsys):
     ("arguments", "message"),
     [
         (["missing.xyz", *COPPER], "missing.xyz: No such file"),
-        (["bulk.xyz", *COPPER], "bulk.xyz: the search is for clusters"),
+        (["bulk.xyz", *COPPER], "bulk.xyz: the atoms are a cluster in a periodic box"),
         (["cu13", *COPPER], "not a formula"),
         (["Qq13", *COPPER], "unknown element 'Qq'"),
         (["Cu0", *COPPER], "no atoms"),
@@ -93,6 +93,9 @@ def test_only_the_same_command_goes_on(capsys):
         (["Cu3Ag3", *COPPER], "no terms for Ag"),
         (["Cu3", *COPPER, "--temperature", "-1"], "must not be negative"),
         (["Cu3", *COPPER, "--steps", "0"], "--steps"),
+        (["Cu3", *COPPER, "--steps", "5", "--budget", "9"], "not allowed with"),
+        (["Cu3", *COPPER, "--mobile", "1-x"], "not a list of atoms"),
+        (["Cu3", *COPPER, "--anharmonic", "--pressure", "0"], "with a variable cell"),
         (["Cu3", "--temperature", "1"], "--potential --calculator"),
         (["Cu3", "--calculator", "emp", "--temperature", "1"], "did you mean 'emt'"),
         (["Ar3", "--calculator", "emt", "--temperature", "1"], "No EMT-potential for Ar"),
@@ -101,7 +104,7 @@ def test_only_the_same_command_goes_on(capsys):
     ],
 )
 def test_bad_input(arguments, message, capsys):
-    bulk("Cu").write("bulk.xyz")
+    bulk("Cu", a=30).write("bulk.xyz")
     assert main(["hop", *arguments]) == 2
     assert message in capsys.readouterr().err.splitlines()[-1]
     assert not Path("ase-pso-hop/minima.xyz").exists()

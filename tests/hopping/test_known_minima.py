@@ -61,7 +61,7 @@ def test_lj13():
 
 @pytest.mark.slow
 def test_the_two_funnels_of_lj38():
-    minima = searched(reduced_lj(38), 0, 6000).minima[:2]
+    minima = searched(reduced_lj(38), 0, 1000).minima[:2]
     assert list(map(described, minima)) == close(
         (-173.92842659, "Oh", 48, 538.668903), (-173.25237842, "C5v", 10, 534.391889)
     )
@@ -71,10 +71,28 @@ def test_the_two_funnels_of_lj38():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("size", "energy", "steps"), [(38, -173.928427, 10_000), (55, -279.24847, 2000)]
+    ("size", "energy", "calls", "seeds"),
+    [(38, -173.928427, 4369, 10), (75, -397.492331, 50_229, 4), (98, -543.665361, 109_753, 2)],
 )
-def test_every_seed_finds_the_global_minimum(size, energy, steps):
-    assert all(reaches(reduced_lj(size, seed), energy, steps, seed) for seed in range(10))
+def test_fewer_calls_than_gmin(size, energy, calls, seeds):
+    """The mean calls of Oakley, Johnston and Wales, Phys. Chem. Chem. Phys. 15, 3965 (2013)."""
+    searches = [searched(reduced_lj(size, seed), 0, 1, rng=seed) for seed in range(seeds)]
+    for search in searches:
+        assert any(search.best.energy < energy + 1e-5 for _ in search.irun(8000))
+    assert np.mean([search.counts["gradients"] for search in searches]) < calls
+
+
+def test_an_alloy_is_ordered():
+    """Darby et al., J. Chem. Phys. 116, 1536 (2002), for the potential and the lowest energy."""
+    rows = {
+        "Cu_Cu": (0.0855, 10.960, 2.278, 1.224, 2.556),
+        "Au_Au": (0.2061, 10.229, 4.036, 1.790, 2.884),
+        "Au_Cu": (0.1539, 11.05, 3.0475, 1.5605, 2.556),
+    }
+    names = "A", "p", "q", "xi", "r0"
+    values = {f"{n}_{pair}": v for pair in rows for n, v in zip(names, rows[pair], strict=True)}
+    calculator = models.gupta(["Au", "Cu"], cutoff=None, **values).calculator()
+    assert reaches(random_cluster("Cu19Au19", calculator, 0), -122.991484, 3000, 0, within=1e-4)
 
 
 @pytest.mark.parametrize(("epsilon", "sigma"), [(0.00088, 2.56), (0.0103, 3.41), (40.0, 0.7)])
@@ -115,9 +133,9 @@ def test_equal_energies_stay_distinct_and_mirror_images_do_not():
     sticky = models.morse(
         "Ar", D=1.0, alpha=30.0, re=1.0, cutoff=Cutoff(1.3, width=0.1)
     ).calculator()
-    six = searched(random_cluster("Ar6", sticky, 0), 0, 1500).minima
+    six = searched(random_cluster("Ar6", sticky, 0), 0, 500).minima
     assert sorted(m.point_group for m in six if abs(m.energy + 12) < 1e-9) == ["C2v", "Oh"]
-    seven = searched(random_cluster("Ar7", sticky, 0), 0, 3000).minima
+    seven = searched(random_cluster("Ar7", sticky, 0), 0, 500).minima
     assert sorted(m.point_group for m in seven if abs(m.energy + 15) < 1e-9) == ["C2", "C3v", "C3v"]
 
 

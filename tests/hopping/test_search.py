@@ -8,12 +8,12 @@ import tracemalloc
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk, molecule
+from ase.build import molecule
 from ase.calculators.emt import EMT
 from ase.calculators.lj import LennardJones
 from ase.calculators.mixing import SumCalculator
 from ase.cluster import Icosahedron
-from ase.constraints import FixAtoms, FixBondLengths
+from ase.constraints import FixBondLengths, FixCom
 from ase.io import read
 from hypothesis import given
 from hypothesis import strategies as st
@@ -104,7 +104,7 @@ def five(calculator):
 def test_ctrl_c_inside_a_step_leaves_no_trace(tmp_path):
     path = tmp_path / "r.json"
     with pytest.raises(KeyboardInterrupt):
-        searched(five(Flaky([250], raising(KeyboardInterrupt))), 100, 12, restart=path)
+        searched(five(Flaky([80], raising(KeyboardInterrupt))), 100, 12, restart=path)
     search = searched(five(Flaky()), 100, 0, restart=path)
     assert 1 < search.nsteps < 12
     search.run(12 - search.nsteps)
@@ -156,12 +156,12 @@ def test_a_bad_start_is_never_reported(positions):
 
 @pytest.mark.slow
 def test_memory_stays_flat_and_the_best_are_kept():
-    search = searched(reduced_lj(30), 2000, 1000, max_minima=10)
+    search = searched(reduced_lj(30), 2000, 100, max_minima=10)
     tracemalloc.start()
-    search.run(3000)
+    search.run(1500)
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert search.counts["hessians"] > 1500 and held < 500_000  # all of them would take 2 MB
+    assert search.counts["hessians"] > 500 and held < 300_000  # all of them would take 700 kB
     assert len(search.minima) == 10 and search.minima[0] is search.best
 
 
@@ -231,11 +231,10 @@ def changed(**attributes):
 @pytest.mark.parametrize(
     ("atoms", "options", "message"),
     [
-        (Atoms(bulk("Cu"), calculator=EMT()), {}, "periodic"),
         (changed(calc=None), {}, "no calculator"),
         (changed(), {"temperature_K": -1}, "must not be negative"),
         (changed(), {"temperature_K": np.nan}, "finite"),
-        (changed(constraints=FixAtoms([0])), {}, "cannot honour FixAtoms"),
+        (changed(constraints=FixCom()), {}, "cannot honour FixCom"),
         (changed(constraints=FixBondLengths([(0, 1), (1, 2)])), {}, "partly flexible"),
         (changed(symbols="Ar3Kr"), {}, "no terms for Kr"),
         (changed(calc=EMT()), {}, "No EMT-potential for Ar"),

@@ -66,13 +66,15 @@ def test_the_compiled_hessian_of_every_model(name):
 )
 @pytest.mark.filterwarnings("ignore::ase_pso.SearchWarning")  # in disguise, it may lose a molecule
 def test_both_paths_give_one_result(formula, potential, modes):
-    results = []
-    for calculator in (potential.calculator(), Outside(potential.calculator())):
-        search = searched(random_cluster(formula, calculator, 0), 200, 25)
-        assert search.best.modes == modes
-        assert search.counts["hessians"] == len(search.minima) + search.counts["saddle"] < 20
-        results.append([(m.free_energy, m.energy, m.point_group) for m in search.minima])
-    assert results[1][:2] == [pytest.approx(row, abs=1e-5) for row in results[0][:2]]
+    search = searched(random_cluster(formula, potential.calculator(), 0), 200, 60)
+    assert len(search.minima) > 1
+    for minimum in search.minima[:2]:
+        atoms = Atoms(minimum.atoms, calculator=Outside(potential.calculator()))
+        atoms.translate([1, 2, 3])
+        other = searched(atoms, 200, 1).best
+        assert (other.modes, other.point_group) == (modes, minimum.point_group)
+        assert other.energy == pytest.approx(minimum.energy, abs=1e-8)
+        assert other.free_energy == pytest.approx(minimum.free_energy, abs=1e-4)
 
 
 @pytest.mark.parametrize(("formula", "geometry"), [("Cu2", "linear"), ("Cu5Au2", "nonlinear")])
