@@ -56,13 +56,13 @@ def lj7(chosen: Namespace) -> None:
     search = new_search(7, 0.15, 0, rigid_rotor=True)
     search.run(200)
     start = search.best.positions.ravel()
-    counts = np.array([tempering(start, 400_000, seed) for seed in range(chosen.seeds)])
+    counts = np.array([tempering(start, 300_000, seed) for seed in range(chosen.seeds)])
     for k in (0, 2, 4):
         temperature, kT = KTS[k] / units.kB, KTS[k]
         by_energy = np.argsort([minimum.energy for minimum in search.minima])
         harmonic = search.thermodynamics().free_energies(temperature)[by_energy] / kT
         seconds, results = timed(
-            lambda at=temperature: search.anharmonic(4, temperature_K=at, samples=512)
+            lambda at=temperature: search.anharmonic(4, temperature_K=at, samples=256)
         )
         results.sort(key=lambda result: result.minimum.energy)
         each = np.log(counts[:, k, :1] / counts[:, k, 1:])

@@ -193,6 +193,7 @@ def _hop(hop: ArgumentParser) -> None:
         metavar="N",
         help="correct the free energies of the best N minima by sampling (default: 5)",
     )
+    add("--samples", type=int, metavar="N", help="for each of them (default: 256, or 64 if dear)")
     add("--max-minima", type=int, default=500, metavar="N", help="to keep (default: %(default)s)")
     add(
         "--tolerance",

@@ -19,7 +19,7 @@ from ase_pso.cli.common import batch_options, names_a_file, needs_tip4p, set_asi
 from ase_pso.cli.console import OutOfTimeError, advance, notify, on_terminal, progress_bar
 from ase_pso.cli.folders import output_folder
 from ase_pso.errors import InputError, SearchWarning, located, whole
-from ase_pso.hopping.anharmonic import Anharmonic
+from ase_pso.hopping.anharmonic import POPULATIONS, Anharmonic
 from ase_pso.hopping.building import random_cluster, random_crystal
 from ase_pso.hopping.minima_files import minima_text
 from ase_pso.hopping.search import FreeEnergyBasinHopping
@@ -30,7 +30,6 @@ from ase_pso.hopping.summary import (
     nearly_free_modes,
     transition_lines,
     unsure_corrections,
-    what_is_searched,
 )
 from ase_pso.io.files import write_files
 from ase_pso.io.readers.reading import read_structures
@@ -49,16 +48,26 @@ _WRITE_EVERY = 2.0  # seconds
 class _Search(FreeEnergyBasinHopping):
     """A basin-hopping search that resumes from a restart file only if START is unchanged too."""
 
-    def __init__(self, start: str, *arguments: Any, **keywords: Any) -> None:
-        self._start = start
+    def __init__(self, start: str, *arguments: Any, is_heap: bool, **keywords: Any) -> None:
+        self._start, self._allowed = start, set(keywords["allow"])
+        if is_heap and not self._allowed:  # what looks like a molecule there is chance
+            keywords["allow"] = ["bonds"]
         super().__init__(*arguments, logfile=None if on_terminal() else "-", **keywords)
 
     def _identity(self) -> dict[str, Any]:
-        return super()._identity() | {"start": self._start}
+        allowed = sorted(self._allowed) or None
+        return super()._identity() | {"start": self._start, "choice of what may change": allowed}
+
+    def _introduce(self) -> None:
+        """Leave it to the command to say what is searched, for a terminal shows no log."""
 
 
 def run(options: Namespace) -> None:
     unit = shown_unit(options) or "eV"
+    if options.samples is not None and options.anharmonic is None:
+        raise InputError("--samples is for --anharmonic")
+    if (samples := options.samples) is not None:
+        whole(samples, "--samples", least=2 * POPULATIONS)
     steps, budget, sampled = (
         None if value is None else whole(value, f"--{flag}")
         for flag in ("steps", "budget", "anharmonic")
@@ -89,6 +98,8 @@ def run(options: Namespace) -> None:
     names = ("quantum", "rigid_rotor", "tolerance", "max_minima", "walkers", "meet_every")
     settings = {key: getattr(options, key) for key in names} | batch_options(options)
     settings |= {"threads": options.threads, "metropolis_temperature_K": options.metropolis}
+    has_bonds = isinstance(atoms.calc, PotentialCalculator) and atoms.calc.terms.has_valence
+    settings["is_heap"] = start == name and not has_bonds
     settings |= {"allow": options.allow, "mobile": options.mobile, "pressure_GPa": options.pressure}
     with located(name):
         search = _Search(start, atoms, options.temperature, rng=seed, **settings)
@@ -118,7 +129,9 @@ def run(options: Namespace) -> None:
             notify(
                 f"{restart} holds {counted(search.nsteps, 'step')}. {hint}; --fresh starts anew."
             )
-    search_and_report(search, steps, folder, Path(name).name, restart, unit, budget, sampled)
+    search_and_report(
+        search, steps, folder, Path(name).name, restart, unit, budget, sampled, samples
+    )
 
 
 def _own_molecules(names: list[str]) -> dict[str, Atoms]:
@@ -152,11 +165,12 @@ def search_and_report(
     unit: str = "eV",
     budget: int | None = None,
     sampled: int | None = None,
+    samples: int | None = None,
 ) -> None:
     """Run the search, then print and store its minima, even after Ctrl-C.
 
     It goes up to step ``steps``, or else until it has converged or reached step ``budget``. Then
-    so many minima as ``sampled`` says get an anharmonic correction.
+    so many minima as ``sampled`` says get an anharmonic correction, each from ``samples``.
     """
     name = name.encode(errors="replace").decode()
     title = f"{name} at {search.temperature_K:g} K"
@@ -164,7 +178,7 @@ def search_and_report(
     last = steps or budget or search.budget
     until = "for" if steps else "until independent walks agree, for at most"
     print(f"Searching {title} {until} {counted(last, 'step')}{team}, seed {search.seed}")
-    for line in what_is_searched(search._landscape.geometry, search.atoms, search._settings.allow):
+    for line in search._description():
         print(line)
     corrections: list[Anharmonic] = []
     started, ranks = time.perf_counter(), search._ranks
@@ -187,7 +201,7 @@ def search_and_report(
         _search(search, last, steps is None, folder / "minima.xyz")
         if sampled:
             notify(f"Sampling the basins of the best {counted(sampled, 'minimum', 'minima')}.")
-            corrections += search.anharmonic(sampled)
+            corrections += search.anharmonic(sampled, samples=samples)
     except (KeyboardInterrupt, OutOfTimeError):
         if search.best is not None and ranks.in_step:
             notify("Stopping, and keeping the minima so far.")

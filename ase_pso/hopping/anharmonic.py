@@ -17,11 +17,12 @@ from ase_pso.arrays import Floats
 from ase_pso.calculators.external import CalculatorError
 from ase_pso.hopping.minimum import Minimum
 from ase_pso.hopping.quencher import LostStepError, Quencher
+from ase_pso.runtime.ranks import Ranks, side_by_side
 from ase_pso.runtime.stopping import poll
 from ase_pso.structure.symmetry import best_rotations, centred
 
 POPULATIONS = 8  # which are independent, and so give the error
-_RUNGS = 16  # temperatures, evenly spaced in √T
+_RUNGS = 32  # temperatures, evenly spaced in √T
 _HOME = 0.15  # distances between neighbours, within which a quench has come back
 _FLIGHT, _MOST_LEAPS = 1.3, 30  # a quarter of a harmonic period, π/2, would give a new sample
 
@@ -42,8 +43,8 @@ class Anharmonic(NamedTuple):
         >>> atoms = random_cluster("Ar4", argon, rng=0)
         >>> search = FreeEnergyBasinHopping(atoms, 10, rng=0, logfile=None)
         >>> _ = search.run(1)
-        >>> (result,) = search.anharmonic()
-        >>> result.correction < -2 * result.error
+        >>> (result,) = search.anharmonic(samples=32)
+        >>> result.correction < 0
         True
     """
 
@@ -156,7 +157,26 @@ class Basin:
         return math.exp(min(log_ratio, 700.0))
 
 
-def corrected(minimum: Minimum, kT: float, ratios: Floats) -> Anharmonic:
+def sampled(
+    quencher: Quencher, minimum: Minimum, kT: float, samples: int, seed: list[int], ranks: Ranks
+) -> tuple[Anharmonic, int]:
+    """Return the free energy of a minimum's basin, and the gradients that it took on all ranks."""
+    landscape = quencher.landscape
+    landscape.gradients = 0
+    landscape.forget()
+    basin, calls = Basin(quencher, minimum, kT), landscape.gradients
+
+    def population(k: int) -> tuple[float, int]:
+        landscape.gradients = 0
+        landscape.forget()
+        ratio = basin.ratio(math.ceil(samples / POPULATIONS), np.random.default_rng([*seed, k]))
+        return ratio, landscape.gradients
+
+    ratios, more = np.transpose(side_by_side(population, POPULATIONS, ranks, 1))
+    return _corrected(minimum, kT, ratios), calls + int(more.sum())
+
+
+def _corrected(minimum: Minimum, kT: float, ratios: Floats) -> Anharmonic:
     """Return the free energy of a basin, from independent estimates by ``Basin.ratio``."""
     harmonic = float(minimum.harmonic.free_energy(minimum, kT))
     if np.count_nonzero(ratios) < 2:

@@ -6,7 +6,7 @@ from ase_pso.arrays import Floats
 from ase_pso.hopping.geometry import Geometry
 from ase_pso.hopping.move import Move, Walker
 from ase_pso.hopping.packings import coordination_numbers
-from ase_pso.hopping.periodic import Supported
+from ase_pso.hopping.supported import Supported
 from ase_pso.kernels.shapes import coordination, fill_orbits
 from ase_pso.structure.neighbor_list import lengths
 from ase_pso.structure.rigid_bodies import Bodies

@@ -28,7 +28,7 @@ _SMALL_RING = 7  # the most atoms of a ring that can hold no trans double bond
 
 
 def checked_changes(allow: Iterable[str] | str) -> frozenset[str]:
-    names = [allow] if isinstance(allow, str) else list(allow)
+    names = list(allow) if isinstance(allow, Iterable) and not isinstance(allow, str) else [allow]
     for name in names:
         if name not in CHANGES:
             raise unknown("change to allow", str(name), CHANGES)
@@ -48,6 +48,9 @@ def molecular_bonds(atoms: Atoms, is_candidate: Bools) -> Ints:
     pairs = pairs.between(is_candidate, is_candidate, once=True)
     end_p2, r_p = np.column_stack(pairs[:2]), lengths(pairs.vectors(atoms.positions, cell))
     ratio_p = r_p / covalent_radii[numbers[end_p2]].sum(axis=1)
+    is_kept_p = ~_far_ends_of_bridges(numbers, end_p2, pairs.vectors(atoms.positions, cell))
+    pairs, end_p2 = pairs.take(np.flatnonzero(is_kept_p)), end_p2[is_kept_p]
+    r_p, ratio_p = r_p[is_kept_p], ratio_p[is_kept_p]
     is_bond = ratio_p < _BONDED
     bond_b2, owner_n = end_p2[is_bond], components(len(atoms), end_p2[is_bond])
     bonds_n = np.bincount(bond_b2.ravel(), minlength=len(atoms))
@@ -75,6 +78,18 @@ def molecular_bonds(atoms: Atoms, is_candidate: Bools) -> Ints:
             is_molecule = 1 in elements or (is_typical and is_saturated and not has_triangle)
         is_kept[is_own] = bool(is_molecule)
     return np.asarray(bond_b2[is_kept])
+
+
+def _far_ends_of_bridges(numbers: Ints, end_p2: Ints, vector_p3: Floats) -> Bools:
+    """Tell which pairs are the longer half of a short, straight hydrogen bond."""
+    r_p, is_far_p = lengths(vector_p3), np.zeros(len(end_p2), dtype=bool)
+    is_polar_p = np.isin(numbers[end_p2], (7, 8, 9)).any(axis=1) & (r_p < 1.6)
+    for hydrogen in np.flatnonzero(numbers == 1):
+        own = np.flatnonzero(is_polar_p & (end_p2 == hydrogen).any(axis=1))
+        if len(own) == 2:
+            arm_23 = vector_p3[own] * np.where(end_p2[own, :1] == hydrogen, 1, -1)
+            is_far_p[own[r_p[own].argmax()]] = arm_23[0] @ arm_23[1] < -0.8 * r_p[own].prod()
+    return is_far_p
 
 
 def _is_finite(graph: Connectivity, atoms: Atoms) -> bool:

@@ -1,6 +1,6 @@
 """The geometry of a search: what is free to move, and when two minima are the same.
 
-This module has the free cluster, which the others in ``periodic`` are variations of. A structure is
+This module has the free cluster; ``supported`` and ``crystal`` have the others. A structure is
 an array with a row for each atom, and three more for the cell if that is variable. A step is a
 vector of increments, in the coordinates that ``kernels.minimiser`` defines.
 """

@@ -9,14 +9,15 @@ from ase_pso.arrays import Floats
 from ase_pso.calculators.external import CalculatorError
 from ase_pso.errors import InputError
 from ase_pso.hopping.body_moves import Displacement
+from ase_pso.hopping.crystal import Crystal
 from ase_pso.hopping.landscape import Landscape
 from ase_pso.hopping.minimum import Minimum
 from ase_pso.hopping.moves import MoveSet
-from ase_pso.hopping.periodic import Crystal
 from ase_pso.hopping.quencher import LostStepError, Quencher
 from ase_pso.hopping.starts import packing
 
 _TRIES = 24
+_FAR = 6.0  # Å, at which two atoms hardly interact
 _FEW_TRIES = 4  # where another start is unlikely to help
 
 
@@ -57,6 +58,8 @@ def first_minimum(
     worst = "collapsed" if causes["collapsed"] else causes.most_common(1)[0][0]
     example = next(error for error in errors if error.cause == worst)
     hint = "; if the forces are noisy, raise the tolerance" if worst == "unconverged" else ""
+    if (geometry.pressure or 0.0) < 0 and worst in ("unconverged", "fragmented"):
+        hint = "; so strong a tension may tear the crystal apart"
     raise InputError(f"no minimum in {len(errors)} tries: {example}{hint}") from example
 
 
@@ -83,6 +86,8 @@ def natural_spacing(landscape: Landscape, x_n3: Floats, rng: np.random.Generator
             bodies.moved(x_n3, -bodies.centres(x_n3), turns),
             np.geomspace(20, 0.2, 45),
         )
+        if landscape.costly:  # an SCF is slow, or fails, for atoms that are far apart
+            spacings = spacings[spacings < _FAR + 2 * abs(gathered).max()]
         trials = (bodies.moved(gathered, spacing * heap) for spacing in spacings)
     seen: dict[float, float] = {}
     for spacing, trial in zip(spacings, trials, strict=True):

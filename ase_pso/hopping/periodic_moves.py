@@ -3,9 +3,10 @@
 import numpy as np
 
 from ase_pso.arrays import Floats
+from ase_pso.hopping.crystal import Crystal
 from ase_pso.hopping.geometry import Geometry
 from ase_pso.hopping.move import Move, Walker
-from ase_pso.hopping.periodic import Crystal, Supported
+from ase_pso.hopping.supported import Supported
 from ase_pso.properties.crystals.deformation import strain_matrix
 from ase_pso.structure.rigid_bodies import Bodies
 from ase_pso.structure.symmetry import rotations_about

@@ -15,9 +15,11 @@ from ase_pso.arrays import Bools, Floats, Ints
 from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.errors import InputError, SearchWarning, whole
 from ase_pso.hopping.bonding import Bonding, molecular_bonds
+from ase_pso.hopping.crystal import Crystal
 from ase_pso.hopping.geometry import Geometry
 from ase_pso.hopping.landscape import CalculatorLandscape, CompiledLandscape, Landscape
-from ase_pso.hopping.periodic import Crystal, Supported, adsorbates, filled_cell
+from ase_pso.hopping.slabs import adsorbates, filled_cell, join_across_vacuum
+from ase_pso.hopping.supported import Supported
 from ase_pso.models.monomers import MAX_ATOMS
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.structure.connectivity import Connectivity
@@ -98,6 +100,8 @@ def prepare(
                 f"the rigid molecules {sorted(molecule)} and {sorted(touched[0])} overlap"
             )
 
+    if atoms.pbc.any() and pressure is None:
+        join_across_vacuum(start)
     bodies = Bodies(atoms, sorted(map(sorted, molecules)))
     if molecules and is_fixed[np.concatenate(bodies.molecules)].any():
         raise InputError("an atom of a rigid molecule is fixed; drop one of the two constraints")
@@ -107,7 +111,7 @@ def prepare(
     start.arrays.pop(MOLECULE_KEY, None)
     if molecules:
         start.set_array(MOLECULE_KEY, label_n)
-    is_mobile = _mobile_atoms(atoms, is_fixed, mobile, pressure)
+    is_mobile = _mobile_atoms(start, is_fixed, mobile, pressure)
     is_taken = (label_n > 0) | np.isin(np.arange(len(atoms)), [n for row in flexible for n in row])
     if bond_b2 is not None:
         bond_b2 = bond_b2[(label_n[bond_b2] == 0).all(axis=1)]
@@ -160,6 +164,15 @@ def _mobile_atoms(
         return is_mobile if is_mobile.any() else None
     if not is_supported:
         raise InputError("mobile atoms can be chosen only beside fixed atoms or in a fixed cell")
+    if not isinstance(mobile, Iterable):
+        raise InputError(
+            f"the mobile atoms must be a list of indices or a mask, not {mobile!r:.40}"
+        )
+    mobile = list(mobile)
+    if mobile and all(isinstance(n, bool | np.bool_) for n in mobile):
+        if len(mobile) != len(atoms):
+            raise InputError(f"the mask of mobile atoms must have {len(atoms)} entries")
+        mobile = np.flatnonzero(mobile).tolist()
     indices = [whole(n, "a mobile atom", least=0, most=len(atoms) - 1) for n in mobile]
     if not indices:
         raise InputError("the list of mobile atoms is empty")

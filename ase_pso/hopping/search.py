@@ -13,7 +13,7 @@ from ase_pso import limits
 from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.calculators.external import CalculatorError
 from ase_pso.errors import InputError, SearchWarning, finite, positive, whole
-from ase_pso.hopping.anharmonic import POPULATIONS, Anharmonic, Basin, corrected
+from ase_pso.hopping.anharmonic import POPULATIONS, Anharmonic, sampled
 from ase_pso.hopping.bonding import checked_changes
 from ase_pso.hopping.convergence import CHEAP_CALLS, DEAR_CALLS, Evidence
 from ase_pso.hopping.minima_files import write_minima
@@ -23,13 +23,12 @@ from ase_pso.hopping.preparation import prepare
 from ase_pso.hopping.quencher import Quencher
 from ase_pso.hopping.replicas import Replicas, StepBatch, from_version_1
 from ase_pso.hopping.settings import Settings, Tuning, default_patience
-from ase_pso.hopping.summary import is_floppy, minima_rows, nearly_free_modes
+from ase_pso.hopping.summary import is_floppy, minima_rows, nearly_free_modes, what_is_searched
 from ase_pso.hopping.thermodynamics import Thermodynamics
 from ase_pso.hopping.walk import COUNTS, WalkLog
 from ase_pso.io.files import PathLike
 from ase_pso.io.text import html_table
 from ase_pso.runtime.driver import Driver, OtherRunError
-from ase_pso.runtime.ranks import side_by_side
 from ase_pso.runtime.threads import library_threads, thread_count
 
 _LOG_EVERY = 1000  # steps, beside those that find a new best
@@ -46,8 +45,8 @@ class FreeEnergyBasinHopping(Driver):
 
     Args:
         atoms: A cluster, a molecule, a slab or a crystal, with any calculator. ``FixAtoms`` is
-            honoured, and a periodic cell is fixed unless there is a pressure. One of ASE's cell
-            filters may stand for both the atoms and the pressure.
+            honoured, and a periodic cell is fixed unless there is a pressure. ASE's
+            FrechetCellFilter may stand for both the atoms and the pressure.
         temperature_K: The physical temperature. At 0 this is ordinary basin-hopping. Several
             temperatures are assigned to the walkers in turn, and minima are ranked at the first.
         quantum: Use quantum oscillators, zero-point energy included.
@@ -137,6 +136,8 @@ class FreeEnergyBasinHopping(Driver):
         geometry, is_ours = self._landscape.geometry, isinstance(atoms.calc, PotentialCalculator)
         if "bonds" in allow and is_ours and atoms.calc.terms.has_valence:
             raise InputError("the bonds of a force field cannot change")
+        if allow and "bonds" not in allow and geometry.bonding is None:
+            raise InputError(f"there is no flexible molecule whose {min(allow)} could change")
         if rigid_rotor and not geometry.is_free_cluster:
             raise InputError("a structure that is periodic or has fixed atoms is no rigid rotor")
         self._rule = DEAR_CALLS if self._landscape.costly else CHEAP_CALLS
@@ -241,36 +242,25 @@ class FreeEnergyBasinHopping(Driver):
         return Thermodynamics(self.minima, quantum=quantum, rigid_rotor=rigid_rotor)
 
     def anharmonic(
-        self, count: int = 5, *, temperature_K: float | None = None, samples: int = 128
+        self, count: int = 5, *, temperature_K: float | None = None, samples: int | None = None
     ) -> list[Anharmonic]:
         """Return the free energies of the leading minima, corrected by sampling their basins.
 
         Args:
             count: How many minima to correct: those of lowest harmonic free energy.
             temperature_K: By default that of the search.
-            samples: The size of the sample for each minimum. A sample takes some 500 calls of the
-                calculator, and the error falls as one over the root of their number.
+            samples: The size of the sample for each minimum: by default 256, or 64 where calls are
+                dear. Each takes some 1,000 calls, and the error falls as one over their root.
         """
         kT = self._sampling_kT(self.temperature_K if temperature_K is None else temperature_K)
-        size = -(-whole(samples, "samples", least=2 * POPULATIONS) // POPULATIONS)
+        usual = 64 if self._landscape.costly else 256
+        samples = whole(usual if samples is None else samples, "samples", least=2 * POPULATIONS)
         order = self.thermodynamics().free_energies(kT / units.kB).argsort(kind="stable")
-        minima, landscape = self.minima, self._landscape
-        results = []
+        minima, quencher, results = self.minima, self._replicas.quencher, []
         for k in order[: whole(count, "the number of minima")].tolist():
-            landscape.gradients = 0
-            landscape.forget()
-            basin = Basin(self._replicas.quencher, minima[k], kT)
-            self._sampling_calls += landscape.gradients
-
-            def sample(population: int, basin: Basin = basin, k: int = k) -> tuple[float, int]:
-                landscape.gradients = 0
-                landscape.forget()
-                ratio = basin.ratio(size, np.random.default_rng([self.seed, k, population]))
-                return ratio, landscape.gradients
-
-            ratios, calls = np.transpose(side_by_side(sample, POPULATIONS, self._ranks, 1))
-            self._sampling_calls += int(calls.sum())
-            results.append(corrected(minima[k], kT, ratios))
+            result, calls = sampled(quencher, minima[k], kT, samples, [self.seed, k], self._ranks)
+            results.append(result)
+            self._sampling_calls += calls
         return sorted(results, key=lambda result: result.free_energy)
 
     def _sampling_kT(self, temperature_K: float) -> float:
@@ -343,7 +333,9 @@ class FreeEnergyBasinHopping(Driver):
         """
         writer = getattr(function, "__self__", function)
         is_trajectory = type(writer).__name__ == "TrajectoryWriter" and not args
-        if is_trajectory and (writer.atoms is None or writer.atoms is self.atoms):
+        if is_trajectory and (
+            writer.atoms is None or getattr(writer.atoms, "atoms", writer.atoms) is self.atoms
+        ):
 
             def function(**more: Any) -> None:
                 assert self.current is not None
@@ -393,6 +385,7 @@ class FreeEnergyBasinHopping(Driver):
         if self._improved:
             self._save()  # what the log has shown must survive a kill
         if self.nsteps == 1:
+            self._introduce()
             self._log(f"{'':5} {'Step':>7} {'Time':>8} {'Free energy':>15} {'Energy':>15}  Group")
         if self._improved or self.nsteps // _LOG_EVERY > self._logged // _LOG_EVERY:
             self._log(
@@ -404,6 +397,13 @@ class FreeEnergyBasinHopping(Driver):
             if cause in ("collapsed", "failed") and self._ranks.leads:
                 message = f"step {step}: {text}. Such steps are dropped and counted"
                 warnings.warn(message, SearchWarning, stacklevel=5)
+
+    def _description(self) -> Iterator[str]:
+        return what_is_searched(self._landscape.geometry, self.atoms, self._settings.allow)
+
+    def _introduce(self) -> None:
+        for line in self._description():
+            self._log(line)
 
     def _identity(self) -> dict[str, Any]:
         bodies, numbers = self._landscape.bodies, self._replicas.quencher.template.numbers
@@ -423,6 +423,10 @@ class FreeEnergyBasinHopping(Driver):
         self._replicas.restore(state)
         self._logged, landscape, current = self.nsteps, self._landscape, self.current
         assert current is not None
+        bonding, x_n3 = landscape.geometry.bonding, current._structure
+        # Versions 1 and 2 kept no stereochemistry.
+        if version > 2 and bonding and bonding.change(x_n3, landscape.geometry.cell_of(x_n3)):
+            raise OtherRunError(self.restart, ["isomer"])
 
         def gap() -> float:
             with suppress(CalculatorError):
@@ -440,6 +444,10 @@ class FreeEnergyBasinHopping(Driver):
 def _with_pressure(atoms: Any, pressure_GPa: float | None) -> tuple[Any, float | None]:
     """Return the atoms and the pressure in eV/Å³, which one of ASE's cell filters may hold."""
     if not hasattr(atoms, "scalar_pressure"):
+        if isinstance(getattr(atoms, "atoms", None), Atoms):
+            raise InputError(
+                f"the search cannot honour {type(atoms).__name__}; use FrechetCellFilter"
+            )
         return atoms, None if pressure_GPa is None else finite(
             pressure_GPa, "the pressure"
         ) * units.GPa

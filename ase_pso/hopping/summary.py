@@ -9,7 +9,7 @@ from ase_pso.hopping.anharmonic import Anharmonic
 from ase_pso.hopping.bonding import CHANGES
 from ase_pso.hopping.geometry import Geometry
 from ase_pso.hopping.minimum import Minimum
-from ase_pso.hopping.periodic import Supported
+from ase_pso.hopping.supported import Supported
 from ase_pso.hopping.thermodynamics import Thermodynamics, Transition
 from ase_pso.io.text import counted
 from ase_pso.units import ENERGY_UNITS
@@ -45,6 +45,10 @@ def what_is_searched(geometry: Geometry, atoms: Atoms, allow: Collection[str]) -
         kept = ", ".join(text for change, text in _KEPT.items() if change not in allow)
         turning = counted(len(geometry.parts.rotors), "group")
         yield f"Flexible molecules: {names}, with {turning} to turn. Kept: {kept}."
+    elif "bonds" not in allow and {1, 6} <= set(
+        atoms.numbers[geometry.parts.body_n >= len(geometry.parts.molecules)]
+    ):
+        yield "The carbon and hydrogen form no sound molecule, so their bonds are free to change."
     if geometry.pressure is not None:
         yield f"The cell is variable, at {geometry.pressure / units.GPa:g} GPa."
     elif isinstance(geometry, Supported):
@@ -109,7 +113,7 @@ def unsure_corrections(
         if result.error > _UNSURE * units.kB * temperature_K:
             yield (
                 f"The sampling of minimum {minima.index(result.minimum)} has not converged, so "
-                "neither its correction nor that error can be trusted."
+                "neither its correction nor that error can be trusted; take more samples."
             )
 
 

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from ase_pso.arrays import Bools, Floats
 from ase_pso.hopping.minimum import Minimum
-from ase_pso.hopping.periodic import surface_normal
+from ase_pso.hopping.slabs import surface_normal
 from ase_pso.hopping.summary import highest_temperature
 from ase_pso.hopping.thermodynamics import Thermodynamics
 from ase_pso.io.text import counted
@@ -67,6 +67,7 @@ def minima_plot(thermodynamics: Thermodynamics, temperature_K: float, title: str
         excesses = [(minimum.free_energy - first.free_energy) / size for minimum in minima]
         right.scatter(volumes, excesses, c=[colours.get(k, "0.7") for k in range(len(minima))])
         right.set(xlabel="Volume (Å³/atom)", ylabel="F − F₀ (eV/atom)")
+        right.locator_params(axis="x", nbins=4)
     else:
         left.set(ylabel="Occupation", ylim=(-0.02, 1.02))
         right.plot(grid, thermodynamics.heat_capacity(grid) / units.kB, color="0.2")

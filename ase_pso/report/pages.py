@@ -14,7 +14,6 @@ from ase_pso.hopping.summary import (
     nearly_free_modes,
     transition_lines,
     unsure_corrections,
-    what_is_searched,
 )
 from ase_pso.io.files import PathLike, write_once
 from ase_pso.io.text import counted
@@ -143,9 +142,7 @@ class SearchReport:
         verdict = str(search.evidence) if level == "passed" else verdict
         page = Page(f"Search of {self._title}", level, f"{lead} {verdict}", findings)
         page.heading("Minima")
-        for line in what_is_searched(
-            search._landscape.geometry, search.atoms, search._settings.allow
-        ):
+        for line in search._description():
             page.text(line)
         page.picture(self.picture, "The leading minima, and how their stability changes on heating")
         page.table(minima_rows(thermodynamics, temperature, unit))

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rdkit import Chem
 from rdkit.Chem import AllChem
-from systems import searched
+from systems import reduced_lj, searched
 
 from ase_pso import InputError, models, random_cluster
 from ase_pso.hopping.bonding import Bonding, molecular_bonds
@@ -118,6 +118,19 @@ def test_every_organic_molecule_of_ase_is_one():
         assert Bonding(atoms, bonds, ()).molecules == [list(range(len(atoms)))]
 
 
+def test_a_restart_file_of_another_stereoisomer_is_refused(tmp_path):
+    searched(MMFF("C/C=C/C").start, 0, 1, restart=tmp_path / "r.json")
+    with pytest.raises(InputError, match="another isomer"):
+        searched(MMFF("C/C=C\\C").start, 0, 1, restart=tmp_path / "r.json")
+
+
+def test_a_short_hydrogen_bond_leaves_two_molecules():
+    hydrogens = [(1.18, 0, 0), (-0.5, 0.8, 0), (-0.5, -0.8, 0), (2.95, 0, 0.8), (2.95, 0, -0.8)]
+    zundel = Atoms("O2H5", [(0, 0, 0), (2.42, 0, 0), *hydrogens])
+    bonding = Bonding(zundel, molecular_bonds(zundel, np.ones(7, bool)), ())
+    assert sorted(bonding.molecules) == [[0, 2, 3, 4], [1, 5, 6]]
+
+
 def test_a_change_is_named():
     atoms = molecule("CH3CH2OH")
     bonding, cell = Bonding(atoms, molecular_bonds(atoms, np.ones(9, bool)), ()), np.zeros((3, 3))
@@ -133,3 +146,5 @@ def test_refusals():
         searched(atoms, 0, 1, allow="bonds")
     with pytest.raises(InputError, match="did you mean 'amides'"):
         searched(atoms, 0, 1, allow="amide")
+    with pytest.raises(InputError, match="no flexible molecule"):
+        searched(reduced_lj(4), 0, 1, allow="chirality")

@@ -44,6 +44,24 @@ def test_an_adatom_has_two_sites_and_the_frequencies_that_ase_finds(tmp_path):
     assert search.best.frequencies * THZ == pytest.approx(vibrations.get_energies().real, rel=3e-3)
 
 
+def test_a_slab_across_the_edge_of_its_cell_keeps_its_sides():
+    slab = island(1, 3)
+    slab.pbc, slab.positions[:, 2] = True, slab.positions[:, 2] - 9
+    slab.wrap()
+    expected = [minimum.energy for minimum in searched(island(1, 3), 0, 15).minima]
+    mask = [False] * 18 + [True]
+    assert [m.energy for m in searched(slab, 0, 15, mobile=mask).minima] == pytest.approx(expected)
+
+
+def test_no_minimum_has_an_atom_beneath_the_fixed_layer():
+    slab = island(1, 3)
+    slab.positions[-1, 2] = slab.positions[0, 2] - 2.2
+    geometry = prepare(island(1, 3), None, 1e-6)[0].geometry
+    limits = np.ones((1, 1)), np.full((1, 1), 25.0)
+    assert geometry.contacts(island(1, 3).positions, *limits)[3]
+    assert not geometry.contacts(slab.positions, *limits)[3]
+
+
 def test_an_island_gathers_and_survives_its_files(tmp_path):
     whole = searched(island(3), 300, 24)
     distances = whole.best.atoms[-3:].get_all_distances(mic=True)

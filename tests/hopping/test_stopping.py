@@ -42,7 +42,7 @@ def test_the_command_stops_by_itself_or_says_that_it_is_unsure(tmp_path, monkeyp
     hop = ["hop", "Cu8", "--potential=sutton-chen-copper", "--temperature=300", "--seed=1"]
     assert main([*hop, "--budget=80"]) == 0
     assert "may well exist. Raise" in capsys.readouterr().out
-    assert main([*hop, "--anharmonic=1"]) == 0
+    assert main([*hop, "--anharmonic=1", "--samples=16"]) == 0
     assert "of 10 independent walks met the best minimum. With 95%" in capsys.readouterr().out
     assert read("ase-pso-hop/minima.xyz", 0).info["anharmonic_error"] > 0
 

@@ -1,4 +1,4 @@
-"""The geometries that are periodic or have fixed atoms: supports, defects and crystals."""
+"""The geometry of a structure with fixed atoms or a fixed cell: a support, or a defect."""
 
 from itertools import product
 
@@ -7,10 +7,10 @@ from ase import Atoms
 from scipy.linalg import null_space
 
 from ase_pso.arrays import Bools, Floats, Ints
-from ase_pso.hopping.bonding import Bonding, molecular_bonds
+from ase_pso.hopping.bonding import Bonding
 from ase_pso.hopping.geometry import NEAREST, OVERLAP, Geometry, Scales, Symmetry
-from ase_pso.properties.crystals.deformation import MANDEL, strain_matrix
-from ase_pso.properties.crystals.phases import VACUUM, schoenflies_symbol, symmetry_of
+from ase_pso.hopping.slabs import filled_cell, surface_normal
+from ase_pso.properties.crystals.phases import schoenflies_symbol, symmetry_of
 from ase_pso.runtime.driver import digest
 from ase_pso.structure.neighbor_list import (
     PairList,
@@ -25,48 +25,6 @@ from ase_pso.structure.symmetry import find_group
 
 _LOCAL = 1.5  # spacings, within which the neighbours of a defect are displaced with it
 _RARE = 0.1  # the share of the atoms below which an element is an impurity
-
-
-def filled_cell(atoms: Atoms) -> Floats:
-    """Return the periodic cell, with zeros for the directions in which there is a vacuum."""
-    cell = periodic_cell(atoms)
-    is_periodic = cell.any(axis=1)
-    dual_3k = np.asarray(np.linalg.pinv(cell), dtype=float)[:, is_periodic]
-    height_nk = np.sort(atoms.positions @ dual_3k % 1, axis=0)
-    gap_k = np.diff(height_nk, axis=0, append=height_nk[:1] + 1).max(axis=0) / lengths(dual_3k.T)
-    cell[np.flatnonzero(is_periodic)[gap_k > VACUUM]] = 0.0
-    return cell
-
-
-def surface_normal(atoms: Atoms) -> Floats | None:
-    """Return the direction in which a slab is finite, or None for anything but a slab."""
-    cell = filled_cell(atoms)
-    if not cell.any() and len(atoms) > 2:  # a patch of a surface, if it is much wider than thick
-        spread, axes = np.linalg.eigh(np.cov(atoms.positions.T, ddof=0))
-        return np.asarray(axes[:, 0]) if spread[0] < 0.3 * spread[1] else None
-    return np.asarray(open_directions(cell)[0]) if cell.any(axis=1).sum() == 2 else None
-
-
-def adsorbates(atoms: Atoms, is_fixed: Bools) -> Bools:
-    """Tell which atoms sit on a support. Where none can be told from the support, all are False.
-
-    ASE's builders of surfaces tag the layers from 1, and leave 0 to what is added. Without tags,
-    adsorbates are the elements that the fixed atoms lack, unless those are buried in a slab.
-    """
-    tags = atoms.get_tags()
-    if tags.any() and (is_added := (tags == 0) & ~is_fixed).any():
-        return np.asarray(is_added)
-    is_foreign = ~np.isin(atoms.numbers, atoms.numbers[is_fixed]) & is_fixed.any()
-    if is_foreign.any():  # a molecule may hold an element of the support too, as CO does on MgO
-        owner_n = components(len(atoms), molecular_bonds(atoms, np.ones_like(is_fixed)))
-        if np.isin(owner_n[is_fixed], owner_n[is_foreign]).any():  # it is the molecule that is held
-            return np.zeros_like(is_fixed)
-        is_foreign = np.isin(owner_n, owner_n[is_foreign])
-    if is_foreign.any() and (normal := surface_normal(atoms)) is not None:
-        height_n = atoms.positions @ normal
-        low, high = height_n[~is_foreign].min() - 0.5, height_n[~is_foreign].max() + 0.5
-        is_foreign &= ((height_n < low) | (height_n > high))[is_foreign].any()
-    return np.asarray(is_foreign)
 
 
 class Supported(Geometry):
@@ -103,11 +61,14 @@ class Supported(Geometry):
         self._filled_cell = filled_cell(atoms)
         self._is_bulk = bool(self._filled_cell.any(axis=1).all()) and not is_fixed.any()
         self.normal = surface_normal(atoms) if self.pressure is None else None
+        self._lowest = self._underside = -np.inf  # heights, of the sites to try and of any atom
         if self.normal is not None:
             height_n = atoms.positions @ self.normal
             side = np.sign(height_n[is_mobile].mean() - height_n.mean() + 1e-6)
             self.normal, host_n = side * self.normal, side * height_n[~is_mobile]
             self._lowest = float(host_n.mean()) if len(host_n) else -np.inf
+            if is_fixed.any() and is_fixed[np.argmin(side * height_n)]:
+                self._underside = float((side * height_n).min()) - 0.3
 
     def identity(self) -> list[object] | None:
         return [
@@ -226,7 +187,8 @@ class Supported(Geometry):
             return int(end_p2[p, 0]), int(end_p2[p, 1]), float(r_p[p]), False
         piece_b = components(self.parts.count, self.parts.body_n[end_p2[r_p**2 < link[kinds]]])
         held = np.unique(piece_b[self.parts.body_n[self.is_fixed]])
-        return -1, -1, 0.0, bool(piece_b.max() < max(len(held), 1))
+        is_beneath = self.normal is not None and (x_n3 @ self.normal).min() < self._underside
+        return -1, -1, 0.0, bool(piece_b.max() < max(len(held), 1) and not is_beneath)
 
     def relieve(self, trial_n3: Floats, before_n3: Floats, length: float) -> None:
         parts = self.parts
@@ -295,79 +257,3 @@ class Supported(Geometry):
 
     def random_start(self, x_n3: Floats, spacing: float, rng: np.random.Generator) -> Floats | None:
         return None
-
-
-class Crystal(Supported):
-    """The geometry of a crystal whose cell is variable, at a pressure in eV/Å³.
-
-    The last six coordinates are the strain, as ``properties.crystals.deformation`` defines it.
-    """
-
-    def __init__(
-        self, bodies: Bodies, parts: Bodies, bonding: Bonding | None, atoms: Atoms, pressure: float
-    ) -> None:
-        self.pressure = pressure
-        super().__init__(bodies, parts, bonding, atoms, np.zeros(len(atoms), dtype=bool))
-        self.is_free_q, self._is_bulk = np.ones(bodies.size + 6, dtype=bool), True
-
-    def identity(self) -> list[object] | None:
-        return [self.pressure]
-
-    def structure_of(self, atoms: Atoms) -> Floats:
-        return np.vstack([atoms.positions, atoms.cell.array])
-
-    def cell_of(self, x_n3: Floats) -> Floats:
-        return x_n3[self.count :]
-
-    def volume(self, x_n3: Floats) -> float:
-        return abs(float(np.linalg.det(x_n3[self.count :])))
-
-    def displaced(self, x_n3: Floats, step: Floats) -> Floats:
-        moved_n3 = x_n3 + np.append(step[:-6], np.zeros(9)).reshape(-1, 3)
-        return moved_n3 @ strain_matrix(step[-6:] / self.volume(x_n3) ** (1 / 3))
-
-    def gradient(self, x_n3: Floats, gradient_n3: Floats, stress: Floats | None = None) -> Floats:
-        assert stress is not None and self.pressure is not None
-        excess = MANDEL * (stress + self.pressure * np.array([1, 1, 1, 0, 0, 0]))
-        return np.append(gradient_n3, self.volume(x_n3) ** (2 / 3) * excess)
-
-    def zero_modes(self, x_n3: Floats) -> Floats:
-        return np.pad(np.tile(np.eye(3), self.count), [(0, 0), (0, 6)])
-
-    def placed(self, x_n3: Floats) -> Floats:
-        """Choose the shortest cell vectors, and put every atom or molecule into that cell."""
-        from ase.geometry import minkowski_reduce  # which a search of a cluster does not need
-
-        cell = np.array(minkowski_reduce(self.cell_of(x_n3))[0])
-        wraps = np.floor(self.parts.centres(x_n3[: self.count]) @ np.linalg.inv(cell))
-        return np.vstack([x_n3[: self.count] - (wraps @ cell)[self.parts.body_n], cell])
-
-    def _range(self, x_n3: Floats) -> float:
-        return 3.2 * (self.volume(x_n3) / self.count) ** (1 / 3)
-
-    def symmetry(self, x_n3: Floats, tolerance: float) -> Symmetry:
-        """Return the symmetry. Its order adds nothing to the free energy of an infinite crystal."""
-        return super().symmetry(x_n3, tolerance)._replace(order=1)
-
-    def active(self, x_n3: Floats, spacing: float, rng: np.random.Generator) -> Ints:
-        return self.mobile
-
-    def in_cell(self, x_n3: Floats, cell: Floats) -> Floats:
-        """Return the structure in another cell, where the parts keep their scaled positions."""
-        centres = self.parts.centres(x_n3[: self.count])
-        shifts = centres @ np.linalg.solve(self.cell_of(x_n3), cell) - centres
-        return np.vstack([self.parts.moved(x_n3[: self.count], shifts), cell])
-
-    def random_start(self, x_n3: Floats, spacing: float, rng: np.random.Generator) -> Floats:
-        """Return the parts at random in a random cell, with about the volume of ``x_n3``."""
-        parts, size = self.parts, (self.volume(x_n3) * rng.uniform(0.9, 1.2)) ** (1 / 3)
-        strain = rng.normal(0, 0.25, 6)
-        strain[:3] -= strain[:3].mean()
-        cell, scaled = size * strain_matrix(strain), np.zeros((1, 3))
-        while len(scaled) < parts.count:  # each goes to the freest of a few places
-            tries = rng.random((12, 3))
-            gaps = ((tries[:, None] - scaled + 0.5) % 1 - 0.5) @ cell
-            scaled = np.vstack([scaled, tries[(gaps**2).sum(axis=2).min(axis=1).argmax()]])
-        shifts = rng.permutation(scaled) @ cell - parts.centres(x_n3[: self.count])
-        turns = rng.normal(0, 2.0, (len(parts.molecules), 3))
-        return np.vstack([parts.moved(x_n3[: self.count], shifts, turns), cell])
