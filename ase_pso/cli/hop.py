@@ -96,7 +96,9 @@ def run(options: Namespace) -> None:
             build = random_cluster if options.pressure is None else random_crystal
             atoms, start = build(name, calculator, seed), name
     names = ("quantum", "rigid_rotor", "tolerance", "max_minima", "walkers", "meet_every")
-    settings = {key: getattr(options, key) for key in names} | batch_options(options)
+    settings: dict[str, Any] = {key: getattr(options, key) for key in names} | batch_options(
+        options
+    )
     settings |= {"threads": options.threads, "metropolis_temperature_K": options.metropolis}
     has_bonds = isinstance(atoms.calc, PotentialCalculator) and atoms.calc.terms.has_valence
     settings["is_heap"] = start == name and not has_bonds

@@ -36,9 +36,9 @@ def phonon_eigenvalues(
     weighted = np.moveaxis(constants.reshape(size, *repeats, size), 0, -2) / np.outer(root, root)
     matrix_qkk = np.fft.fftn(weighted, axes=(0, 1, 2)).reshape(-1, size, size)
     value_qk = np.linalg.eigvalsh((matrix_qkk + matrix_qkk.conj().swapaxes(1, 2)) / 2)
-    # The three translations at Γ stand for the acoustic waves around it, whose speeds are taken from
-    # the shortest wave vectors.
-    index_q3 = np.indices(repeats).reshape(3, -1).T
+    # The three translations at Γ stand for the acoustic waves around it, whose speeds are taken
+    # from the shortest wave vectors.
+    index_q3 = np.indices(repeats.tolist()).reshape(3, -1).T
     reciprocal = supercell.cell.reciprocal().array
     size_q = lengths(((index_q3 + repeats // 2) % repeats - repeats // 2) @ reciprocal)
     shortest = np.argsort(size_q, kind="stable")[1:7]

@@ -15,7 +15,7 @@ from ase_pso.structure.perception import components
 
 
 def _widest_gaps(atoms: Atoms) -> tuple[Floats, Floats]:
-    """Return the widest gap along each cell vector in Å, and its middle as a share of the vector."""
+    """Return the widest gap along each cell vector in Å, and its middle as a scaled position."""
     dual_33 = np.asarray(np.linalg.pinv(periodic_cell(atoms)), dtype=float)
     height_n3 = np.sort(atoms.positions @ dual_33 % 1, axis=0)
     gap_n3 = np.diff(height_n3, axis=0, append=height_n3[:1] + 1)
