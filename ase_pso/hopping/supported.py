@@ -49,7 +49,7 @@ class Supported(Geometry):
         is_mobile: Bools | None = None,
     ) -> None:
         super().__init__(bodies, parts, bonding)
-        self._cell, self.is_fixed, self._numbers = periodic_cell(atoms), is_fixed, atoms.numbers
+        self._cell, self.is_fixed = periodic_cell(atoms), is_fixed
         self.has_adsorbates = is_mobile is not None
         is_mobile = ~is_fixed if is_mobile is None else is_mobile
         is_held = np.bincount(parts.body_n, is_fixed) > 0
@@ -90,7 +90,7 @@ class Supported(Geometry):
 
     def placed(self, x_n3: Floats) -> Floats:
         """Bring adsorbates together, and bring back what has wandered far out of the cell."""
-        cell, parts, x_n3 = self.cell_of(x_n3), self.parts, x_n3.copy()
+        cell, parts, x_n3 = self._filled_cell, self.parts, x_n3.copy()
         inverse, shifts = np.linalg.pinv(cell), np.zeros((parts.count, 3))
         scaled = parts.centres(x_n3[: self.count])[self.mobile] @ inverse
         if self.has_adsorbates and len(scaled):

@@ -44,9 +44,10 @@ def test_an_adatom_has_two_sites_and_the_frequencies_that_ase_finds(tmp_path):
     assert search.best.frequencies * THZ == pytest.approx(vibrations.get_energies().real, rel=3e-3)
 
 
-def test_a_slab_across_the_edge_of_its_cell_keeps_its_sides():
+@pytest.mark.parametrize("shift", [-9, 7])
+def test_a_slab_across_the_edge_of_its_cell_keeps_its_sides(shift):
     slab = island(1, 3)
-    slab.pbc, slab.positions[:, 2] = True, slab.positions[:, 2] - 9
+    slab.pbc, slab.positions[:, 2] = True, slab.positions[:, 2] + shift
     slab.wrap()
     expected = [minimum.energy for minimum in searched(island(1, 3), 0, 15).minima]
     mask = [False] * 18 + [True]
