@@ -22,15 +22,15 @@ from ase_pso.active_learning.training import Trainer
 from ase_pso.errors import InputError, SearchWarning, positive, whole
 from ase_pso.hopping.landscape import calculator_identity
 from ase_pso.hopping.minimum import checked_temperature
-from ase_pso.hopping.preparation import give_shape, refuse_atom_types
 from ase_pso.io.files import PathLike
 from ase_pso.io.text import counted, html_table
 from ase_pso.potential.model import Model, require_model
 from ase_pso.potential.potential import Potential, parse_json
 from ase_pso.runtime.driver import Driver, digest
 from ase_pso.runtime.threads import library_threads, thread_count
+from ase_pso.structure.rigid_bodies import give_shape
 from ase_pso.structure.symmetry import point_group
-from ase_pso.structure.topology import Topology
+from ase_pso.structure.topology import Topology, refuse_atom_types
 
 
 class ActiveLearning(Driver):

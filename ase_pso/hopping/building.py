@@ -11,10 +11,11 @@ from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.errors import InputError
 from ase_pso.hopping.crystal import Crystal
 from ase_pso.hopping.opening import natural_spacing
-from ase_pso.hopping.preparation import give_shape, prepare
+from ase_pso.hopping.preparation import prepare
 from ase_pso.hopping.starts import heaped_up
 from ase_pso.models.monomers import CHARGE, keep_types, molecules_of, parts_of
 from ase_pso.models.water import SHAPE
+from ase_pso.structure.rigid_bodies import give_shape
 from ase_pso.structure.topology import Topology
 
 

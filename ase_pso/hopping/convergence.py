@@ -71,4 +71,5 @@ class StoppingRule:
         return min(evidence.hits / self.hits, evidence.walks / self.walks, 1.0)
 
 
-CHEAP_CALLS, DEAR_CALLS = StoppingRule(5, 10, 100), StoppingRule(3, 4, 12)
+# For our potentials in compiled code and from Python, and for the calculator of another program.
+COMPILED, OURS, DEAR = StoppingRule(5, 10, 100), StoppingRule(5, 10, 30), StoppingRule(3, 4, 12)

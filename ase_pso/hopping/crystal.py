@@ -74,7 +74,7 @@ class Crystal(Supported):
 
     def random_start(self, x_n3: Floats, spacing: float, rng: np.random.Generator) -> Floats:
         """Return the parts at random in a random cell, with about the volume of ``x_n3``."""
-        parts, size = self.parts, (self.volume(x_n3) * rng.uniform(0.9, 1.2)) ** (1 / 3)
+        parts, size = self.parts, (self.volume(x_n3) * rng.uniform(0.9, 1.5)) ** (1 / 3)
         strain = rng.normal(0, 0.25, 6)
         strain[:3] -= strain[:3].mean()
         cell, scaled = size * strain_matrix(strain), np.zeros((1, 3))

@@ -20,7 +20,13 @@ from ase_pso.hopping.periodic_moves import Slide, Strain
 def default_moves() -> list[Move]:
     """Return the default moves of a search. Those that do not apply are dropped later."""
     of_bodies = [Displacement(), SurfaceMove(), Twist(0.3), Symmetrise(0.5), Swap(4.0), Rotation()]
-    of_others = [BondRotation(2.0), Inversion(0.3), HydrogenBondReversal(2.0), Slide(0.5), Strain()]
+    of_others = [
+        BondRotation(2.0),
+        Inversion(0.3),
+        HydrogenBondReversal(2.0),
+        Slide(0.5),
+        Strain(0.5),
+    ]
     return [*of_bodies, LatticeSearch(), Growth(2.0), Reordering(2.0), *of_others]
 
 

@@ -1,6 +1,5 @@
 """The preparation of an energy landscape from the user's Atoms, with all checks of the input."""
 
-import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
@@ -11,9 +10,9 @@ from ase import Atoms
 from ase.calculators.calculator import CalculationFailed
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from ase_pso.arrays import Bools, Floats, Ints
+from ase_pso.arrays import Bools, Ints
 from ase_pso.calculators.calculator import PotentialCalculator
-from ase_pso.errors import InputError, SearchWarning, whole
+from ase_pso.errors import InputError, whole
 from ase_pso.hopping.bonding import Bonding, molecular_bonds
 from ase_pso.hopping.crystal import Crystal
 from ase_pso.hopping.geometry import Geometry
@@ -23,9 +22,9 @@ from ase_pso.hopping.supported import Supported
 from ase_pso.models.monomers import MAX_ATOMS
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.structure.connectivity import Connectivity
-from ase_pso.structure.neighbor_list import lengths, periodic_cell
-from ase_pso.structure.rigid_bodies import MOLECULE_KEY, Bodies, constrained_molecules
-from ase_pso.structure.topology import Topology, checked_groups
+from ase_pso.structure.neighbor_list import periodic_cell
+from ase_pso.structure.rigid_bodies import MOLECULE_KEY, Bodies, constrained_molecules, give_shape
+from ase_pso.structure.topology import Topology, checked_groups, refuse_atom_types
 
 
 def prepare(
@@ -189,15 +188,6 @@ def _require_crystal(atoms: Atoms, is_fixed: Bools, bodies: Bodies) -> None:
         raise InputError(f"a variable cell cannot have {what}; search without a pressure")
 
 
-def refuse_atom_types(terms: Terms, purpose: str) -> None:
-    """Refuse types that only an array tells apart, where structures are built or compared."""
-    if terms.sums.atom_types:
-        raise InputError(
-            f"{purpose} cannot take an AtomType, such as {terms.sums.atom_types[0].name}; "
-            "only the types of a Molecule"
-        )
-
-
 def _require_terms(terms: Terms, topology: Topology) -> None:
     """Refuse atoms and molecules of the cluster that would pass through each other."""
     if terms.has_valence:
@@ -218,23 +208,3 @@ def _require_terms(terms: Terms, topology: Topology) -> None:
         if not terms.acts_between(labels[a], labels[b]) and (a != b or counts[a] > 1):
             hint = "; add one, as in potential + models.tip4p()" if a == b == "OH2" else ""
             raise InputError(f"the potential has no term between {a} and {b}{hint}")
-
-
-def give_shape(x_n3: Floats, members: Ints, bond: float, angle: float, warn: bool = True) -> None:
-    """Set the bonds and the angle of each AX₂, and keep its centre, plane and bisector."""
-    centre_m13, half = x_n3[members[:, :1]], np.radians(angle) / 2
-    first, second = np.moveaxis(x_n3[members[:, 1:]] - centre_m13, 1, 0)
-    first, second = first / lengths(first)[:, None], second / lengths(second)[:, None]
-    along, across = first + second, first - second
-    along *= bond * np.cos(half) / np.maximum(lengths(along), 1e-12)[:, None]
-    across *= bond * np.sin(half) / lengths(across)[:, None]
-    shaped = centre_m13 + np.stack([along + across, along - across], axis=1)
-    change = np.linalg.norm(shaped - x_n3[members[:, 1:]], axis=2).max(initial=0.0)
-    x_n3[members[:, 1:]] = shaped
-    if warn and change > 0.001:
-        warnings.warn(
-            f"the potential is for molecules of {bond:g} Å and {angle:g}°, so they were given that "
-            f"shape, which moved atoms by up to {change:.3f} Å",
-            SearchWarning,
-            stacklevel=4,
-        )

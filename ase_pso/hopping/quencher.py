@@ -87,11 +87,10 @@ class Quencher:
         # Two quenches into one well differ in energy by about gradient × remaining distance.
         self.window = self.tolerance * scales.length * max(1.0, _SAME_PLACE * parts.size)
         self._same_place, self._max_step = _SAME_PLACE * scales.length, _MAX_STEP * scales.length
-        self._well_width = scales.length
         if self.geometry.bonding is not None:
             self.window = max(self.window, _SAME_CONFORMER[0])
             self._same_place = _SAME_CONFORMER[1]
-            self._max_step, self._well_width = _MOLECULAR_STEP, max(scales.length, _METHYL_ARC)
+            self._max_step = _MOLECULAR_STEP
 
     def quench(
         self,
@@ -215,18 +214,17 @@ class Quencher:
             spectrum = modes.eigenvalues() if self._spectra else self.eigenvalues
             vibrations = modes.count, modes.log_product, spectrum
             minimum = Minimum(self.template, x_n3, end.energy, symmetry[:2], *vibrations, step)
-            # A mode is free once its harmonic partition function, √(2πkT/λ), exceeds the length
-            # of its well.
-            minimum.soft_kTs = tuple(
-                float(
-                    value
-                    * (self._well_width / lengths(one.reshape(-1, 3)).max()) ** 2
-                    / (2 * np.pi)
-                )
-                for value, one in zip(modes.soft_values, modes.soft_steps, strict=True)
-            )
+            minimum.soft_kTs = self._soft_kTs(x_n3, modes)
         minimum.space_group = symmetry.space_group
         return minimum
+
+    def _soft_kTs(self, x_n3: Floats, modes: Modes) -> tuple[float, ...]:
+        """Return for each soft mode the kT at which √(2πkT/λ) equals the length of its well."""
+        if not len(modes.soft_values):
+            return ()
+        width = max(self.geometry.scales(x_n3).length, _METHYL_ARC * bool(self.geometry.bonding))
+        farthest_k = np.array([lengths(step.reshape(-1, 3)).max() for step in modes.soft_steps])
+        return tuple((modes.soft_values * (width / farthest_k) ** 2 / (2 * np.pi)).tolist())
 
     def _mean_symmetry(self, end: Quenched, modes: Modes) -> Symmetry | None:
         """Return the symmetry of the structure that a floppy minimum swings about, if it is higher.

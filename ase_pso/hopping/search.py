@@ -15,7 +15,7 @@ from ase_pso.calculators.external import CalculatorError
 from ase_pso.errors import InputError, SearchWarning, finite, positive, whole
 from ase_pso.hopping.anharmonic import POPULATIONS, Anharmonic, sampled
 from ase_pso.hopping.bonding import checked_changes
-from ase_pso.hopping.convergence import CHEAP_CALLS, DEAR_CALLS, Evidence
+from ase_pso.hopping.convergence import COMPILED, DEAR, OURS, Evidence
 from ase_pso.hopping.minima_files import write_minima
 from ase_pso.hopping.minimum import Harmonic, Minimum, checked_temperature
 from ase_pso.hopping.move import Move
@@ -35,6 +35,7 @@ _LOG_EVERY = 1000  # steps, beside those that find a new best
 # The steps between synchronisations of the walkers. With a costly calculator, a walker gains more
 # from what the others have found.
 _MEET_EVERY, _MEET_SOONER = 100, 5
+_CRYSTAL_STEP = 0.5  # spacings; a smaller displacement mostly finds variants of one crystal
 
 
 class FreeEnergyBasinHopping(Driver):
@@ -140,7 +141,7 @@ class FreeEnergyBasinHopping(Driver):
             raise InputError(f"there is no flexible molecule whose {min(allow)} could change")
         if rigid_rotor and not geometry.is_free_cluster:
             raise InputError("a structure that is periodic or has fixed atoms is no rigid rotor")
-        self._rule = DEAR_CALLS if self._landscape.costly else CHEAP_CALLS
+        self._rule = (OURS if self._landscape.costly else COMPILED) if is_ours else DEAR
         usual = _MEET_SOONER if self._landscape.costly else _MEET_EVERY
         every = usual if meet_every is None else whole(meet_every, "meet_every")
         self._settings = Settings(
@@ -154,6 +155,7 @@ class FreeEnergyBasinHopping(Driver):
             whole(max_minima, "max_minima"),
             every if len(temperatures) > 1 else 1,
             allow,
+            _CRYSTAL_STEP * (pressure is not None),
         )
         self._threads = thread_count(threads, ranks.neighbours())
 

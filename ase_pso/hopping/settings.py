@@ -26,6 +26,7 @@ class Settings:
     Attributes:
         temperatures_K, metropolis_kTs: One value for each walker. Minima are ranked at the first
             temperature.
+        least_step: The least size to which a displacement adapts, in spacings.
     """
 
     temperatures_K: list[float]
@@ -38,6 +39,7 @@ class Settings:
     max_minima: int
     meet_every: int
     allow: frozenset[str] = frozenset()
+    least_step: float = 0.0
 
     @cached_property
     def walkers(self) -> int:
@@ -74,7 +76,7 @@ class Settings:
         return tuning.kT if self.metropolis_kTs is None else self.metropolis_kTs[walker]
 
     def step_size_of(self, tuning: Tuning, spacing: float) -> float:
-        return self.step_size or tuning.step * spacing
+        return self.step_size or max(tuning.step, self.least_step) * spacing
 
     def identity(self) -> dict[str, Any]:
         """Return the settings that a restart file must match.

@@ -9,7 +9,6 @@ from ase.data import covalent_radii
 from ase_pso.arrays import Floats
 from ase_pso.calculators.charge_equilibration import divergence
 from ase_pso.errors import InputError
-from ase_pso.hopping.preparation import give_shape
 from ase_pso.kernels import dynamics as kernels
 from ase_pso.kernels.forces.charges import TOLERANCE
 from ase_pso.kernels.minimiser import displace, reduce_gradient
@@ -17,7 +16,7 @@ from ase_pso.md.box import Box, Vacuum, require_bulk
 from ase_pso.potential.potential import Potential
 from ase_pso.runtime.stopping import poll
 from ase_pso.structure.neighbor_list import lengths, pairs_within
-from ase_pso.structure.rigid_bodies import Bodies
+from ase_pso.structure.rigid_bodies import Bodies, give_shape
 
 _DAMPING = 0.02  # the friction times the time step
 _CHARGE_TOLERANCE = 1e-5  # eV; the error of a force is a thousand times below the thermal ones

@@ -11,12 +11,12 @@ import numpy as np
 from ase import Atoms
 
 from ase_pso.errors import SearchWarning
-from ase_pso.hopping.preparation import give_shape
 from ase_pso.models.monomers import known_molecules, parts_of
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms import Molecule
 from ase_pso.potential.terms.collection import Terms
+from ase_pso.structure.rigid_bodies import give_shape
 
 
 class Part(NamedTuple):

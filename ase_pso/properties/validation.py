@@ -13,7 +13,6 @@ from ase_pso.calculators.calculator import PotentialCalculator
 from ase_pso.calculators.external import CheckedCalculator
 from ase_pso.errors import InputError, SearchWarning, positive, unknown, whole
 from ase_pso.fitting.net_charges import net_charges
-from ase_pso.hopping.preparation import refuse_atom_types
 from ase_pso.md.dynamics import UnstableError
 from ase_pso.potential.model import Model, as_potential
 from ase_pso.potential.potential import Potential
@@ -37,7 +36,7 @@ from ase_pso.properties.subjects import Subject, given_phases, subjects_of
 from ase_pso.properties.tails import tail_findings
 from ase_pso.runtime.ranks import ranks_of, side_by_side
 from ase_pso.runtime.threads import library_threads, thread_count
-from ase_pso.structure.topology import Topology
+from ase_pso.structure.topology import Topology, refuse_atom_types
 
 _MEMBERS = 12
 _POOR = 0.5  # the error of the forces, as a share of the forces themselves

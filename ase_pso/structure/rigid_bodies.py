@@ -1,6 +1,7 @@
 """Rigid-body coordinates for a cluster of rigid molecules and single atoms."""
 
 import copy
+import warnings
 from collections.abc import Iterable, Sequence
 from itertools import combinations
 
@@ -8,9 +9,10 @@ import numpy as np
 from ase import Atoms
 
 from ase_pso.arrays import Floats, Ints
-from ase_pso.errors import InputError
+from ase_pso.errors import InputError, SearchWarning
 from ase_pso.kernels.minimiser import Frame, displace
 from ase_pso.structure.connectivity import Rotor
+from ase_pso.structure.neighbor_list import lengths
 from ase_pso.structure.symmetry import best_rotations, centred, find_group, kinds, symmetrised
 from ase_pso.structure.topology import Topology
 
@@ -146,3 +148,23 @@ def constrained_molecules(atoms: Atoms) -> list[list[int]]:
                 "cannot honour; fix all their distances, or pass them in rigid="
             )
     return sorted(molecules)
+
+
+def give_shape(x_n3: Floats, members: Ints, bond: float, angle: float, warn: bool = True) -> None:
+    """Set the bonds and the angle of each AX₂, and keep its centre, plane and bisector."""
+    centre_m13, half = x_n3[members[:, :1]], np.radians(angle) / 2
+    first, second = np.moveaxis(x_n3[members[:, 1:]] - centre_m13, 1, 0)
+    first, second = first / lengths(first)[:, None], second / lengths(second)[:, None]
+    along, across = first + second, first - second
+    along *= bond * np.cos(half) / np.maximum(lengths(along), 1e-12)[:, None]
+    across *= bond * np.sin(half) / lengths(across)[:, None]
+    shaped = centre_m13 + np.stack([along + across, along - across], axis=1)
+    change = np.linalg.norm(shaped - x_n3[members[:, 1:]], axis=2).max(initial=0.0)
+    x_n3[members[:, 1:]] = shaped
+    if warn and change > 0.001:
+        warnings.warn(
+            f"the potential is for molecules of {bond:g} Å and {angle:g}°, so they were given that "
+            f"shape, which moved atoms by up to {change:.3f} Å",
+            SearchWarning,
+            stacklevel=4,
+        )

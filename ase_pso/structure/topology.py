@@ -218,3 +218,12 @@ def checked_groups(groups: Iterable[Iterable[int]], size: int) -> list[list[int]
     if len(set(flat)) < len(flat):
         raise InputError("rigid names an atom twice")
     return [group for group in lists if len(group) > 1]
+
+
+def refuse_atom_types(terms: Terms, purpose: str) -> None:
+    """Refuse types that only an array tells apart, where structures are built or compared."""
+    if terms.sums.atom_types:
+        raise InputError(
+            f"{purpose} cannot take an AtomType, such as {terms.sums.atom_types[0].name}; "
+            "only the types of a Molecule"
+        )

@@ -8,7 +8,8 @@ from contextlib import redirect_stdout
 
 import numpy as np
 from common import timed
-from hopping import GLOBAL_MINIMA, new_search, steps_to
+from global_minima import HARD
+from hopping import new_search
 
 from peers.rows import Row, require_same
 
@@ -16,8 +17,8 @@ PATIENCE = 60  # seconds for each search of pele's
 
 
 def ours(size: int, seed: int) -> None:
-    energy, most = GLOBAL_MINIMA[size]
-    if steps_to(new_search(size, 0, seed), energy, 10 * most) is None:
+    search = new_search(size, 0, seed)
+    if not any(search.best.energy < HARD[size] + 1e-5 for _ in search.irun(100_000)):
         raise SystemExit(f"seed {seed} missed the minimum of LJ{size}")
 
 
@@ -26,7 +27,7 @@ def theirs(size: int, seed: int) -> bool:
     from pele.systems import LJCluster
 
     np.random.seed(seed)
-    energy, met, until = GLOBAL_MINIMA[size][0], [np.inf], time.perf_counter() + PATIENCE
+    energy, met, until = HARD[size], [np.inf], time.perf_counter() + PATIENCE
     with redirect_stdout(io.StringIO()):
         search = LJCluster(size).get_basinhopping(outstream=None, add_minimum=lambda *_: None)
     while min(met) > energy + 1e-3 and time.perf_counter() < until:

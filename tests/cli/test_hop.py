@@ -63,7 +63,7 @@ def test_a_stopped_search_goes_on_as_if_unbroken(stop):
         assert "Traceback" not in run.communicate(timeout=200)[1]
     assert run.returncode == (130 if stop == signal.SIGINT else -stop)
     assert read_minima("ase-pso-hop/minima.xyz") and Path("ase-pso-hop/restart.json").exists()
-    assert main([*hop, "--steps", "500"]) == main([*hop, "--steps", "1500", "--out", "whole"]) == 0
+    assert main([*hop, "--steps", "500"]) == main([*hop, "--steps", "500", "--out", "whole"]) == 0
     assert Path("ase-pso-hop/minima.xyz").read_text() == Path("whole/minima.xyz").read_text()
 
 

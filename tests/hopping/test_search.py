@@ -161,7 +161,7 @@ def test_memory_stays_flat_and_the_best_are_kept():
     search.run(1500)
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert search.counts["hessians"] > 500 and held < 300_000  # all of them would take 700 kB
+    assert search.counts["hessians"] > 350 and held < 250_000  # all of them would take 500 kB
     assert len(search.minima) == 10 and search.minima[0] is search.best
 
 

@@ -53,7 +53,9 @@ def test_exchanges_keep_the_balance_between_temperatures():
 
 def test_a_small_store_serves_every_temperature():
     """LJ7 is D5h when cold and C2 when hot, with two other minima between them in energy."""
-    search = searched(reduced_lj(7), [0.05 / units.kB, 0.5 / units.kB], 200, max_minima=2)
+    search = searched(
+        reduced_lj(7), [0.05 / units.kB, 0.5 / units.kB], 200, max_minima=2, meet_every=10
+    )
     assert [m.point_group for m in search.minima] == ["D5h", "C2"] and search.counts["exchanges"]
 
 

@@ -14,7 +14,6 @@ from ase.cell import Cell
 from ase_pso.arrays import Floats, Ints
 from ase_pso.calculators.evaluators.grids import heights
 from ase_pso.errors import CoverageWarning, InputError
-from ase_pso.hopping.preparation import give_shape
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms import Angle, Bond, NonBonded
@@ -25,6 +24,7 @@ from ase_pso.potential.terms.nonbonded import SHORTEST_CUTOFF
 from ase_pso.potential.terms.term import Sums
 from ase_pso.potential.terms.valence import Valence, valence
 from ase_pso.structure.neighbor_list import periodic_cell
+from ase_pso.structure.rigid_bodies import give_shape
 from ase_pso.structure.topology import Topology
 from ase_pso.units import COULOMB
 from ase_pso.version import __version__
