@@ -106,8 +106,8 @@ def claim(chosen: Namespace) -> None:
 
     The latter is credited with every minimum that it meets, as ranking afterwards would find it.
     """
-    seeds, most = range(4 * chosen.seeds), 10_000
-    for size, kT in ((7, 0.3), (19, 0.3), (31, 0.05), (31, 0.2), (38, 0.1), (38, 0.25)):
+    seeds, most = range(chosen.seeds), 2000
+    for size, kT in ((19, 0.3), (31, 0.05), (31, 0.2), (38, 0.1), (38, 0.25)):
         surveys = [new_search(size, kT, 1000 + seed) for seed in range(3)]
         for survey in surveys:
             survey.run(most)

@@ -15,6 +15,8 @@ from ase_pso import read_references
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 # So would those of OpenBLAS. The workers start after this line, and inherit it.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# And so would ours. The tests of threads ask for them by name.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 settings.register_profile(
     "seeded",

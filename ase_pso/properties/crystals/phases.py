@@ -6,7 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,12 +89,22 @@ def formula_of(symbols: Iterable[str]) -> str:
 
 def _asked(function: Callable[..., Any], atoms: Atoms, tolerance: float, **options: Any) -> Any:
     """Return what spglib gives, or None where it fails."""
+    arrays = atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers.astype(np.int64)
+    return _answer(function, *(array.tobytes() for array in arrays), tolerance, **options)
+
+
+@lru_cache(maxsize=256)  # one fit after another asks about the same frames
+def _answer(
+    function: Any, cell: bytes, scaled: bytes, numbers: bytes, tolerance: float, **options: Any
+) -> Any:
     os.environ.setdefault("SPGLIB_WARNING", "OFF")  # or its library prints each failed attempt
+    vectors = (np.frombuffer(data).reshape(-1, 3) for data in (cell, scaled))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # of how it will report a failure
         try:
-            cell = atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers
-            return function(cell, symprec=tolerance, **options)
+            return function(
+                (*vectors, np.frombuffer(numbers, np.int64)), symprec=tolerance, **options
+            )
         except spglib.SpglibError:
             return None
 
