@@ -18,6 +18,7 @@ from ase_pso.hopping.starts import packing
 
 _TRIES = 24
 _FAR = 6.0  # Å, at which two atoms hardly interact
+_STEEP = 1.25  # from one rise to the next, in a scan in which that of 1/r grows by 1.11
 _FEW_TRIES = 4  # where another start is unlikely to help
 
 
@@ -99,7 +100,10 @@ def natural_spacing(landscape: Landscape, x_n3: Floats, rng: np.random.Generator
             seen[float(spacing)] = energy
             apart, lowest = next(iter(seen.values())), min(seen.values())
             # A shallow bump, as between two dipoles that point the wrong way, is no wall.
-            if energy - apart > max(apart - lowest, 0.02 * bodies.count):
+            # Nor is the slow rise of like charges.
+            rises = np.diff(list(seen.values())[-3:])
+            is_steep = len(rises) == 2 and rises[1] > max(_STEEP * rises[0], 0.0)
+            if is_steep and energy - apart > max(apart - lowest, 0.02 * bodies.count):
                 best = min(seen, key=seen.__getitem__)
                 return min(best, 1.4 * float(spacing))
     return None

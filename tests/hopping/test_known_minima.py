@@ -147,3 +147,13 @@ def test_500_atoms():
         atoms.get_potential_energy()
     )
     assert np.sqrt(np.mean(atoms.get_forces() ** 2)) < 1.01e-6
+
+
+def test_a_heap_of_ions_starts_at_the_length_of_its_bonds():
+    """Random ions often repel each other on the whole, but must not start far apart."""
+    values = {"A_Mg_O": 821.6, "b_Mg_O": 0.3242, "A_O_O": 22764, "b_O_O": 0.149, "C_O_O": 0}
+    values |= {"A_Mg_Mg": 0, "b_Mg_Mg": 0.3, "C_Mg_Mg": 0, "C_Mg_O": 0}
+    calculator = (models.buckingham("MgO", **values) + models.ewald("MgO", q_Mg=2)).calculator()
+    for seed in range(6):
+        atoms = random_cluster("Mg18O18", calculator, seed)
+        assert np.sort(atoms.get_all_distances())[:, 1].max() < 5
