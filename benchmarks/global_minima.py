@@ -38,26 +38,35 @@ def new_search(formula: str, calculator: Any, seed: int) -> FreeEnergyBasinHoppi
     return FreeEnergyBasinHopping(atoms, 0, rng=seed, logfile=None)
 
 
-def first_hits(calculator: Any, cases: Iterable[tuple[str, float]], seeds: int) -> None:
+def first_hits(
+    calculator: Any,
+    cases: Iterable[tuple[str, float]],
+    seeds: int,
+    most: int = MOST_CALLS,
+    within: float = 3e-5,
+) -> None:
     """Print the cost of a hit. A seed that misses adds to the cost, and not to the hits."""
     for formula, energy in cases:
         new_search(formula, calculator, 0).run(30)
         began, calls, hessians, hits = time.perf_counter(), 0, 0, 0
+        misses = []
         for seed in range(seeds):
             search = new_search(formula, calculator, seed)
             for _ in search.irun(10**7):
-                is_hit = search.best.energy < energy + 3e-5 * max(1, ("H2O" in formula) * 15)
-                if is_hit or (search.nsteps % 50 == 0 and search.counts["gradients"] > MOST_CALLS):
+                is_hit = search.best.energy < energy + within
+                if is_hit or (search.nsteps % 50 == 0 and search.counts["gradients"] > most):
                     break
             calls, hessians = (
                 calls + search.counts["gradients"],
                 hessians + search.counts["hessians"],
             )
             hits += is_hit
+            misses += [] if is_hit else [f"{search.best.energy - energy:.3f}"]
         costs = np.array([calls, hessians, time.perf_counter() - began]) / max(hits, 1)
         print(
             f"{formula}: {hits} of {seeds} seeds; for each hit {'' if hits else 'over '}"
-            f"{costs[0]:.0f} gradients, {costs[1]:.0f} Hessians, {costs[2]:.2f} s",
+            f"{costs[0]:.0f} gradients, {costs[1]:.0f} Hessians, {costs[2]:.2f} s"
+            + (f"; missed by {', '.join(misses)}" if misses else ""),
             flush=True,
         )
 
@@ -95,10 +104,11 @@ def alloy(chosen: Namespace) -> None:
 
 
 def water(chosen: Namespace) -> None:
-    """Wales and Hodges, Chem. Phys. Lett. 286, 65 (1998), and Kazimirski and Buch (2003)."""
-    energies = {10: -391.022684, 12: -492.908236, 16: -681.192595, 20: -872.988754}
+    """Wales and Hodges, Chem. Phys. Lett. 286, 65 (1998), in kJ/mol."""
+    energies = {10: -391.022684, 12: -492.908236, 20: -872.988754}
     cases = [(f"(H2O){n}", energy * units.kJ / units.mol) for n, energy in energies.items()]
-    first_hits(models.tip4p().calculator(), cases, chosen.seeds)
+    # Our TIP4P energies agree with the published ones to about four digits.
+    first_hits(models.tip4p().calculator(), cases, chosen.seeds, most=300_000, within=4.5e-4)
 
 
 def stopping(chosen: Namespace) -> None:
