@@ -106,8 +106,9 @@ def _is_fixed(atoms: Atoms) -> Bools:
 def _conventional_cell(crystal: Atoms) -> Atoms:
     """Return a conventional cell with the atoms on its faces, or a few if it is very small."""
     atoms = standard_cell(crystal, TOLERANCE) or crystal
-    repeats = np.ceil(1.5 * spacing_of(atoms) / atoms.cell.lengths()).astype(int)
+    repeats = np.ceil(1.7 * spacing_of(atoms) / atoms.cell.lengths()).astype(int)
     block = atoms.repeat(repeats + 1)
+    block.cell = atoms.cell  # or what is cut away would look like the vacuum of a slab
     scaled = atoms.cell.scaled_positions(block.positions)
     return block[(scaled < repeats + 1e-3).all(axis=1)]
 
@@ -142,6 +143,7 @@ def _draw(axis: Any, atoms: Atoms) -> None:
     if atoms.pbc.all() and not is_pale.any():  # the cations of a crystal are not bonded
         nearest_n = distance.min(axis=1)
         bonded &= distance < 1.25 * np.maximum.outer(nearest_n, nearest_n)
+        radius_n = 0.55 * radius_n
     reach_n, hydrogen = vdw_radii[np.minimum(numbers, len(vdw_radii) - 1)], numbers == 1
     bridged = (hydrogen[:, None] != hydrogen) & (distance < 0.92 * (reach_n[:, None] + reach_n))
     bridged &= ~(bonded @ bonded) & (numbers != 6) & (numbers[:, None] != 6)
