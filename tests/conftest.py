@@ -15,8 +15,6 @@ from ase_pso import read_references
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 # So would those of OpenBLAS. The workers start after this line, and inherit it.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# And so would ours. The tests of threads ask for them by name.
-os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 settings.register_profile(
     "seeded",
@@ -27,6 +25,11 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the longest tests, so that no worker is left alone with them at the end."""
+    items.sort(key=lambda item: item.path.name != "test_public_data.py")
 
 
 def needed(folder, what):
