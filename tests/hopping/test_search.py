@@ -47,7 +47,9 @@ CLUSTERS = {
 def test_ases_protocol(tmp_path):
     atoms, log, seen = reduced_lj(9), io.StringIO(), []
     atoms.positions += 50
-    with FreeEnergyBasinHopping(atoms, 500, logfile=log, trajectory=tmp_path / "t.traj") as search:
+    with FreeEnergyBasinHopping(
+        atoms, 500, patience=99, logfile=log, trajectory=tmp_path / "t.traj"
+    ) as search:
         search.attach(lambda: seen.append(atoms.get_potential_energy() - search.current.energy), 10)
         assert len(list(search.irun(30))) == 30
         search.run(steps=20)
