@@ -100,10 +100,11 @@ def natural_spacing(landscape: Landscape, x_n3: Floats, rng: np.random.Generator
             seen[float(spacing)] = energy
             apart, lowest = next(iter(seen.values())), min(seen.values())
             # A shallow bump, as between two dipoles that point the wrong way, is no wall.
-            # Nor is the slow rise of like charges.
+            # Nor is the slow rise of like charges, in a mixture that may bind once it is ordered.
             rises = np.diff(list(seen.values())[-3:])
             is_steep = len(rises) == 2 and rises[1] > max(_STEEP * rises[0], 0.0)
-            if is_steep and energy - apart > max(apart - lowest, 0.02 * bodies.count):
+            is_wall = is_steep or bodies.count < 3 or not bodies.types.any()
+            if is_wall and energy - apart > max(apart - lowest, 0.02 * bodies.count):
                 best = min(seen, key=seen.__getitem__)
                 return min(best, 1.4 * float(spacing))
     return None
