@@ -131,12 +131,10 @@ class Twist(Move):
     """
 
     _leaves_rough_surface = True
+    _needs_free_cluster = True
 
     def applies(self, bodies: Bodies) -> bool:
         return bodies.count > 3
-
-    def _suits(self, geometry: Geometry) -> bool:
-        return geometry.is_free_cluster and self.applies(geometry.parts)
 
     def __call__(self, walker: Walker) -> Floats:
         bodies, axis = walker.bodies, walker.directions(1)[0]
@@ -171,12 +169,10 @@ class Symmetrise(Move):
     """
 
     _leaves_rough_surface = True
+    _needs_free_cluster = True
 
     def applies(self, bodies: Bodies) -> bool:
         return bodies.count > 7 and not bodies.molecules
-
-    def _suits(self, geometry: Geometry) -> bool:
-        return geometry.is_free_cluster and self.applies(geometry.parts)
 
     def __call__(self, walker: Walker) -> Floats:
         rng, spacing, size = walker.rng, walker.spacing, len(walker.positions)

@@ -15,7 +15,7 @@ from ase_pso.hopping.thermodynamics import Thermodynamics
 from ase_pso.io.files import PathLike, write_once
 from ase_pso.io.readers.reading import read_structures
 from ase_pso.runtime.trajectory import xyz_text
-from ase_pso.structure.rigid_bodies import restore_constraints
+from ase_pso.structure.rigid_bodies import fixes_atoms, restore_constraints
 
 FORMAT_VERSION = 2
 _VERSION_KEY = "ase_pso_minima"
@@ -32,7 +32,7 @@ def minima_text(
     for minimum, occupation in zip(thermodynamics.minima, occupations, strict=True):
         atoms = minimum.atoms
         # The format cannot hold FixBondLengths.
-        atoms.set_constraint([c for c in atoms.constraints if type(c).__name__ == "FixAtoms"])
+        atoms.set_constraint(list(filter(fixes_atoms, atoms.constraints)))
         atoms.info.update(
             {_VERSION_KEY: FORMAT_VERSION},
             occupation=float(occupation),

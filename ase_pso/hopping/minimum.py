@@ -12,6 +12,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError, finite
 from ase_pso.hopping.modes import inertia_tensor
+from ase_pso.structure.rigid_bodies import fixed_atoms
 
 HBAR: float = units._hbar * units.J * units.s  # in eV × ASE's unit of time
 THZ: float = 2 * math.pi / (1000 * units.fs)  # ω in ASE's units for ν = 1 THz
@@ -22,10 +23,6 @@ def checked_temperature(temperature_K: Any) -> float:
     if temperature < 0:
         raise InputError(f"the temperature must not be negative: {temperature:g} K")
     return temperature
-
-
-def _name(constraint: object) -> str:
-    return type(constraint).__name__
 
 
 class Minimum:
@@ -149,7 +146,7 @@ class Minimum:
 
         There are three in general, two for a linear structure, and none for an atom.
         """
-        if self._template.pbc.any() or "FixAtoms" in map(_name, self._template.constraints):
+        if self._template.pbc.any() or fixed_atoms(self._template).any():
             raise InputError("a structure that is periodic or has fixed atoms is no rigid rotor")
         mass_n = self._template.get_masses()
         arm_n3 = self.positions - mass_n @ self.positions / mass_n.sum()

@@ -7,7 +7,6 @@ from scipy.spatial.distance import cdist
 
 from ase_pso.arrays import Floats
 from ase_pso.hopping.body_moves import Rotation
-from ase_pso.hopping.geometry import Geometry
 from ase_pso.hopping.move import Move, Walker
 from ase_pso.structure.rigid_bodies import Bodies
 from ase_pso.structure.symmetry import rotations_about
@@ -126,11 +125,10 @@ class HydrogenBondReversal(Move):
         'S4'
     """
 
+    _needs_free_cluster = True
+
     def applies(self, bodies: Bodies) -> bool:
         return sum(1 in bodies.numbers[members] for members in bodies.molecules) > 2
-
-    def _suits(self, geometry: Geometry) -> bool:
-        return geometry.is_free_cluster and self.applies(geometry.parts)
 
     def __call__(self, walker: Walker) -> Floats:
         bodies, rng, x_n3 = walker.bodies, walker.rng, walker.positions.copy()

@@ -95,6 +95,8 @@ class Move(ABC):
     _leaves_rough_surface = False
     # Whether the move only exchanges atoms, so that its result teaches the cost of that.
     _exchanges_atoms = False
+    # Whether the move makes no sense beside fixed atoms or in a periodic cell.
+    _needs_free_cluster = False
 
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = weight
@@ -104,6 +106,8 @@ class Move(ABC):
         return bodies.count > 1
 
     def _suits(self, geometry: Geometry) -> bool:
+        if self._needs_free_cluster and not geometry.is_free_cluster:
+            return False
         return self.applies(geometry.parts)
 
     @abstractmethod

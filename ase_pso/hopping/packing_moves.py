@@ -4,7 +4,6 @@ import numpy as np
 
 from ase_pso.arrays import Floats
 from ase_pso.hopping.body_moves import SurfaceMove, Swap, Symmetrise
-from ase_pso.hopping.geometry import Geometry
 from ase_pso.hopping.move import Move, Walker
 from ase_pso.hopping.ordering import MOST_ELEMENTS
 from ase_pso.hopping.packings import by_burial, contacts_in, grown, is_close_packed, rearranged
@@ -14,11 +13,10 @@ _TRIES = 2  # packings, of which the one with the most contacts is quenched
 
 
 class _PackingMove(Move):
+    _needs_free_cluster = True
+
     def applies(self, bodies: Bodies) -> bool:
         return bodies.count > 7 and not bodies.molecules
-
-    def _suits(self, geometry: Geometry) -> bool:
-        return geometry.is_free_cluster and self.applies(geometry.parts)
 
 
 class LatticeSearch(_PackingMove):

@@ -23,7 +23,14 @@ from ase_pso.models.monomers import MAX_ATOMS
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.structure.connectivity import Connectivity
 from ase_pso.structure.neighbor_list import periodic_cell
-from ase_pso.structure.rigid_bodies import MOLECULE_KEY, Bodies, constrained_molecules, give_shape
+from ase_pso.structure.rigid_bodies import (
+    MOLECULE_KEY,
+    Bodies,
+    constrained_molecules,
+    fixed_atoms,
+    fixes_atoms,
+    give_shape,
+)
 from ase_pso.structure.topology import Topology, checked_groups, refuse_atom_types
 
 
@@ -52,11 +59,8 @@ def prepare(
     calculator = atoms.calc
     if calculator is None or isinstance(calculator, SinglePointCalculator):
         raise InputError("the atoms have no calculator; set atoms.calc")
-    is_fixed, loose = np.zeros(len(atoms), dtype=bool), atoms.copy()
-    loose.set_constraint([c for c in atoms.constraints if type(c).__name__ != "FixAtoms"])
-    for constraint in atoms.constraints:
-        if type(constraint).__name__ == "FixAtoms":
-            is_fixed[constraint.index] = True
+    is_fixed, loose = fixed_atoms(atoms), atoms.copy()
+    loose.set_constraint([c for c in atoms.constraints if not fixes_atoms(c)])
     if is_fixed.all():
         raise InputError("every atom is fixed, so there is nothing to search")
     if atoms.pbc.any() and pressure is None and not is_fixed.any() and not filled_cell(atoms).any():

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Patch, Polygon
 from scipy.spatial.transform import Rotation
 
-from ase_pso.arrays import Bools, Floats
+from ase_pso.arrays import Floats
 from ase_pso.hopping.minimum import Minimum
 from ase_pso.hopping.slabs import surface_normal
 from ase_pso.hopping.summary import highest_temperature
@@ -20,6 +20,7 @@ from ase_pso.io.text import counted
 from ase_pso.properties.crystals.deformation import spacing_of
 from ase_pso.properties.crystals.phases import TOLERANCE, standard_cell
 from ase_pso.report.plots import COLOURS, png
+from ase_pso.structure.rigid_bodies import fixed_atoms
 
 _SMALL_CELL = 32  # atoms
 
@@ -86,21 +87,16 @@ def _view(atoms: Atoms) -> Floats:
     """
     x_n3 = atoms.positions - atoms.positions.mean(axis=0)
     axes, tilt = np.linalg.eigh(x_n3.T @ x_n3)[1][:, ::-1], [24, 13]
-    if (atoms.pbc.any() or _is_fixed(atoms).any()) and (
+    if (atoms.pbc.any() or fixed_atoms(atoms).any()) and (
         normal := surface_normal(atoms)
     ) is not None:
-        side = np.sign((x_n3[~_is_fixed(atoms)] @ normal).mean() + 1e-9)
+        side = np.sign((x_n3[~fixed_atoms(atoms)] @ normal).mean() + 1e-9)
         return np.asarray(Rotation.align_vectors([0, 0, 1], side * normal)[0].as_matrix().T)
     if atoms.pbc.any():
         axes = np.eye(3)
     elif np.linalg.det(axes) < 0:  # a mirror would show the other enantiomer
         axes[:, 2] *= -1
     return np.asarray(axes @ Rotation.from_euler("xy", tilt, degrees=True).as_matrix())
-
-
-def _is_fixed(atoms: Atoms) -> Bools:
-    held = [n for one in atoms.constraints if type(one).__name__ == "FixAtoms" for n in one.index]
-    return np.isin(np.arange(len(atoms)), held)
 
 
 def _conventional_cell(crystal: Atoms) -> Atoms:
@@ -132,7 +128,7 @@ def _what_to_draw(minimum: Minimum) -> Atoms:
 def _draw(axis: Any, atoms: Atoms) -> None:
     """Paint balls and sticks from the back to the front; a hydrogen bond is a thin stick."""
     x_n3, numbers = (atoms.positions - atoms.positions.mean(axis=0)) @ _view(atoms), atoms.numbers
-    is_pale = _is_fixed(atoms) | (
+    is_pale = fixed_atoms(atoms) | (
         (atoms.get_tags() > 0) & atoms.pbc.any() & (0 in atoms.get_tags())
     )
     distance = atoms.get_all_distances() + np.diag(np.full(len(atoms), np.inf))

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 from ase import Atoms
 
-from ase_pso.arrays import Floats, Ints
+from ase_pso.arrays import Bools, Floats, Ints
 from ase_pso.errors import InputError, SearchWarning
 from ase_pso.kernels.minimiser import Frame, displace
 from ase_pso.structure.connectivity import Rotor
@@ -112,11 +112,21 @@ class Bodies:
         return x_n3
 
 
+def fixes_atoms(constraint: object) -> bool:
+    """Tell whether a constraint is FixAtoms, without loading ASE's constraints and SciPy."""
+    return type(constraint).__name__ == "FixAtoms"
+
+
+def fixed_atoms(atoms: Atoms) -> Bools:
+    is_fixed = np.zeros(len(atoms), dtype=bool)
+    for constraint in filter(fixes_atoms, atoms.constraints):
+        is_fixed[constraint.index] = True
+    return is_fixed
+
+
 def restore_constraints(atoms: Atoms) -> None:
     """Hold the molecules that the array MOLECULE_KEY numbers, unless a constraint may do so."""
-    if not atoms.has(MOLECULE_KEY) or any(
-        type(c).__name__ != "FixAtoms" for c in atoms.constraints
-    ):
+    if not atoms.has(MOLECULE_KEY) or not all(map(fixes_atoms, atoms.constraints)):
         return
     from ase.constraints import FixBondLengths  # which loads much of SciPy
 
