@@ -12,17 +12,10 @@ author = "The ase-pso developers"
 copyright = f"2026, {author}"
 release = __version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "generated"]
+extensions = ["myst_parser", "site_pages"]
 exclude_patterns = ["_site"]
 myst_heading_anchors = 3
 smartquotes = False  # it would make a dash of an option's two hyphens
-
-autodoc_typehints = "none"
-autodoc_member_order = "bysource"
-napoleon_use_ivar = True
-napoleon_use_param = False  # which would repeat what several arguments share
-add_module_names = False
-toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = f"ase-pso {release}"
