@@ -8,8 +8,9 @@ import os
 import signal
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, redirect_stdout
+from contextlib import ExitStack, contextmanager, nullcontext, redirect_stdout
 from functools import partial
 from importlib import import_module
 
@@ -17,6 +18,7 @@ from ase_pso.cli.arguments import parser
 from ase_pso.cli.console import ConsoleHandler, OutOfTimeError, notify
 from ase_pso.cli.folders import output_folder, releasing_folders
 from ase_pso.errors import CoverageWarning, DataWarning, FitWarning, InputError, SearchWarning
+from ase_pso.runtime.compiling import before_compiling
 from ase_pso.runtime.failure import INTERRUPTED, end_job, end_unconnected_job
 from ase_pso.runtime.launch import LaunchError, connect, is_shared, launch, leads
 from ase_pso.runtime.stopping import ranks_agreed
@@ -29,7 +31,7 @@ _WRITE_A_FOLDER = ("fit", "compare", "hop", "refine", "validate", "learn", "demo
 def dispatch(arguments: Sequence[str] | None, started: float) -> int:
     """Run a command and return its exit code. Its time limit counts from ``started``."""
     atexit.register(gc.freeze)  # or Python spends half a second on garbage as it exits
-    with _console(), releasing_folders():
+    with _rare_collections(), _console(), releasing_folders(), ExitStack() as stack:
         try:
             top = parser()
             if is_shared():
@@ -44,6 +46,9 @@ def dispatch(arguments: Sequence[str] | None, started: float) -> int:
                 if options.command in _WRITE_A_FOLDER and os.path.isdir(options.out):
                     # Before anything is read from it, or computed.
                     output_folder(options.out, None if options.command in _ON_ALL_RANKS else False)
+                if options.command in _ON_ALL_RANKS and not is_shared():
+                    before_compiling.append(partial(_start_workers, options, stack))
+                    stack.callback(before_compiling.clear)
                 import_module(f"ase_pso.cli.{options.command}").run(options)
             sys.stdout.flush()
         except OutOfTimeError as error:
@@ -70,6 +75,15 @@ def dispatch(arguments: Sequence[str] | None, started: float) -> int:
     return 0
 
 
+def _start_workers(options: Namespace, stack: ExitStack) -> None:
+    """Let the other cores compile what this command will need, for as long as it runs."""
+    from ase_pso.kernels.runtime.workers import needed_after, workers
+    from ase_pso.runtime.threads import thread_count
+
+    idle = thread_count(getattr(options, "threads", None)) - 1
+    stack.enter_context(workers(idle, needed_after(options.command)))
+
+
 def _failed(message: str, code: int) -> int:
     def say() -> None:
         if message:
@@ -81,6 +95,17 @@ def _failed(message: str, code: int) -> int:
     else:
         say()
     return code
+
+
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Look for cyclic garbage less often, for that takes a fifth of importing and of compiling."""
+    before = gc.get_threshold()
+    gc.set_threshold(50_000, *before[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 @contextmanager

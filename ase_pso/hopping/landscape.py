@@ -24,7 +24,7 @@ from ase_pso.kernels.forces.angular_hessian import add_angular_hessian
 from ase_pso.kernels.forces.evaluation import evaluate
 from ase_pso.kernels.forces.hessian import site_hessian
 from ase_pso.kernels.moments.hessian import add_expansion_hessian
-from ase_pso.kernels.runtime.jit import direct
+from ase_pso.kernels.runtime.jit import address_of, direct
 from ase_pso.runtime.driver import digest
 from ase_pso.runtime.stopping import poll
 from ase_pso.structure.rigid_bodies import Bodies
@@ -183,6 +183,7 @@ class CompiledLandscape(Landscape):
         self._second_order = system._replace(**{name: getattr(second, name) for name in forms})
         self._quench: Any = None
         self._evaluate: Any = None
+        self._address = 0
         self._charge_hessian = terms.charges and ChargeHessian(
             terms.charges, calculator.values, Topology.of(terms, atoms)
         )
@@ -208,7 +209,9 @@ class CompiledLandscape(Landscape):
     def _minimise(self) -> Quenched:
         state, numbers = self._state, self._numbers
         calls = int(numbers[lbfgs.CALLS])
-        arguments = self._system, self._pairs, state, self.bodies.frame, self._most_calls - calls
+        self._address = self._address or address_of(evaluate, self._system, False, False)
+        left = self._most_calls - calls
+        arguments = self._address, self._system, self._pairs, state, self.bodies.frame, left
         self._quench = self._quench or direct(lbfgs.quench, *arguments)
         numbers[lbfgs.CEILING] -= self._offset
         status = self._quench(*arguments)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 from ase_pso.arrays import Floats
 from ase_pso.kernels.forces.cell_list import Grid, approach, renew_lists
 from ase_pso.kernels.forces.charges import Charges
-from ase_pso.kernels.forces.evaluation import System, evaluate, place_sites
+from ase_pso.kernels.forces.evaluation import System, place_sites
 from ase_pso.kernels.minimiser import Frame, displace, reduce_gradient
-from ase_pso.kernels.runtime.jit import helper, kernel, variable
+from ase_pso.kernels.runtime.jit import call_kernel, helper, kernel, variable
+from ase_pso.kernels.runtime.records import by_reference
 from ase_pso.kernels.runtime.simd import flat
 
 DONE, FULL, UNSTABLE = range(3)
@@ -22,6 +23,7 @@ DONE, FULL, UNSTABLE = range(3)
 STEP, KEPT, CAP, WILD, SKIN, ENERGY, TAKEN = range(7)
 
 
+@by_reference
 class Motion(NamedTuple):
     """The state of a Langevin dynamics run, with its workspace."""
 
@@ -51,9 +53,12 @@ def _predict_charges(charges: Charges | None, past_3n: Floats) -> None:
 
 
 @kernel
-def advance(system: System, grid: Grid, frame: Frame, motion: Motion, noise_tk: Floats) -> int:
+def advance(
+    evaluate: int, system: System, grid: Grid, frame: Frame, motion: Motion, noise_tk: Floats
+) -> int:
     """Take one BAOAB step for each row of normally distributed numbers in ``noise_tk``.
 
+    ``evaluate`` is the address of the force kernel.
     The first step uses the gradient that ``motion`` holds. The status FULL means that the neighbour
     list overflowed. The last step is then half done: it lacks its new gradient and its second
     velocity update. After UNSTABLE, the positions are those at which the forces diverged.
@@ -79,7 +84,7 @@ def advance(system: System, grid: Grid, frame: Frame, motion: Motion, noise_tk: 
                 return FULL
             _copy(motion.listed_s3, x_s3)
         _predict_charges(system.charges, motion.charges_3n)
-        numbers[ENERGY] = evaluate(system, t + 1 == len(noise_tk), variable(False))
+        numbers[ENERGY] = call_kernel(evaluate, (system, t + 1 == len(noise_tk), variable(False)))
         if not abs(numbers[ENERGY]) < math.inf:
             return UNSTABLE
         reduce_gradient(frame, x_s3, system.gradient_n3, g)

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_pso.arrays import Floats, Ints
-from ase_pso.kernels.forces.evaluation import System, evaluate, place_sites
+from ase_pso.kernels.forces.evaluation import System, place_sites
 from ase_pso.kernels.forces.vectors import add_vector, cross, dot
-from ase_pso.kernels.runtime.jit import helper, kernel, variable
+from ase_pso.kernels.runtime.jit import call_kernel, helper, kernel, variable
+from ase_pso.kernels.runtime.records import by_reference
 from ase_pso.kernels.runtime.simd import LANES, aligned_zeros, filled, flat, load, store, summed
 from ase_pso.kernels.shapes import row, squared_distance
 
@@ -32,6 +33,7 @@ GRADIENT, _NEW, _STEP, _STIFFNESS, _SOFTNESS = range(5)
 _MEMORY = 12
 
 
+@by_reference
 class Frame(NamedTuple):
     """The division of the atoms into rigid bodies.
 
@@ -44,6 +46,7 @@ class Frame(NamedTuple):
     size: int  # the number of coordinates
 
 
+@by_reference
 class Minimiser(NamedTuple):
     """The state of an L-BFGS minimisation. Vectors of coordinates are padded with zeros."""
 
@@ -70,6 +73,7 @@ def new_minimiser(x_n3: Floats, frame: Frame) -> Minimiser:
     )
 
 
+@by_reference
 class AllPairs(NamedTuple):
     """All pairs of a cluster, from which its neighbour list is selected as it moves."""
 
@@ -332,15 +336,18 @@ def pick_pairs(system: System, pairs: AllPairs, always: bool) -> None:
 
 
 @kernel
-def quench(system: System, pairs: AllPairs, state: Minimiser, frame: Frame, most: int) -> int:
+def quench(
+    evaluate: int, system: System, pairs: AllPairs, state: Minimiser, frame: Frame, most: int
+) -> int:
     """Minimise one of our potentials with at most ``most`` gradients.
 
-    ``state.x_n3`` must be ``system.x_n3``.
+    ``evaluate`` is the address of the force kernel, and ``state.x_n3`` must be ``system.x_n3``.
     """
     off = variable(False)
     for call in range(most):
         pick_pairs(system, pairs, call == 0)
-        status = advance(state, frame, evaluate(system, off, off), system.gradient_n3)
+        energy = call_kernel(evaluate, (system, off, off))
+        status = advance(state, frame, energy, system.gradient_n3)
         if status != RUNNING:
             return status
     return STUCK

@@ -11,7 +11,9 @@ from ase_pso.calculators.charge_equilibration import divergence
 from ase_pso.errors import InputError
 from ase_pso.kernels import dynamics as kernels
 from ase_pso.kernels.forces.charges import TOLERANCE
+from ase_pso.kernels.forces.evaluation import evaluate
 from ase_pso.kernels.minimiser import displace, reduce_gradient
+from ase_pso.kernels.runtime.jit import address_of
 from ase_pso.md.box import Box, Vacuum, require_bulk
 from ase_pso.potential.potential import Potential
 from ase_pso.runtime.stopping import poll
@@ -184,7 +186,8 @@ class Dynamics:
             shape = min(steps, at_once), len(self.mass_k)
             noise = self._rng.standard_normal(shape) if damping else np.zeros(shape)
             box, before = self.box, numbers[kernels.TAKEN]
-            status = kernels.advance(box.system, box.grid, self.bodies.frame, motion, noise)
+            forces = address_of(evaluate, box.system, True, True)
+            status = kernels.advance(forces, box.system, box.grid, self.bodies.frame, motion, noise)
             steps -= int(numbers[kernels.TAKEN] - before)
             if status == kernels.UNSTABLE:
                 raise self._failure()

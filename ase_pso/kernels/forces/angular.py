@@ -18,6 +18,7 @@ from ase_pso.arrays import Floats, Ints
 from ase_pso.kernels.moments.forces import Expansions
 from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, call_formula, first_column
 from ase_pso.kernels.runtime.jit import helper, variable
+from ase_pso.kernels.runtime.records import by_reference
 
 TRIPLETS, CLEAR, ZETA, BOND, ZETA_SLOPES = range(5)
 # The entries of a pass. FIRST and SECOND are neighbour lists; COUNT is the number of columns.
@@ -27,6 +28,7 @@ ALONE = -1  # as SECOND: the formula sees one neighbour only
 TRIPLET_ROW, BOND_ROW = first_column(3), first_column(2)
 
 
+@by_reference
 class FullNeighborList(NamedTuple):
     """Full neighbour lists, stored one after another and each sorted by the central atom."""
 
@@ -36,6 +38,7 @@ class FullNeighborList(NamedTuple):
     vector_a4: Floats  # the direction, then the length
 
 
+@by_reference
 class Plan(NamedTuple):
     """The sequence of passes over the neighbour lists that evaluates the angular terms."""
 
@@ -45,6 +48,7 @@ class Plan(NamedTuple):
     place_sk: Ints
 
 
+@by_reference
 class Workspace(NamedTuple):
     """The workspace of the angular terms, with their results, which are accumulated."""
 
@@ -260,6 +264,7 @@ def spread(
                 total[3 + k] += 0.5 * r * (v[a, b] * g[c] + v[a, c] * g[b])
 
 
+@by_reference
 class Angular(NamedTuple):
     """The angular terms of one structure, as a part of ``forces.System``."""
 

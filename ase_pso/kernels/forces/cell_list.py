@@ -11,6 +11,7 @@ import numpy as np
 
 from ase_pso.arrays import Floats, Ints
 from ase_pso.kernels.runtime.jit import helper, kernel
+from ase_pso.kernels.runtime.records import by_reference
 from ase_pso.kernels.runtime.simd import LANES, below, filled, flat, load
 
 # The columns of Grid.bin_s4: a site's bin, the same bin among the copies, the image of the site
@@ -24,6 +25,7 @@ _PLACES = np.array(
 ).ravel()
 
 
+@by_reference
 class Grid(NamedTuple):
     """A cell list: the bins of a periodic cell, the pairs to list, and the workspace."""
 

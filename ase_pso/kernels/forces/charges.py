@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 from ase_pso.arrays import Floats, Ints
 from ase_pso.kernels.runtime.jit import helper
+from ase_pso.kernels.runtime.records import by_reference
 
 # The entries of Charges.numbers. CULPRIT is the atom where a solve diverged, or −1.
 TOLERANCE, ITERATIONS, CULPRIT = range(3)
 _MOST_ITERATIONS, _MOST_CHARGE = 500, 5.0
 
 
+@by_reference
 class Charges(NamedTuple):
     """The arrays for charge equilibration, as a part of ``forces.System``.
 

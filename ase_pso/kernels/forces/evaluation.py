@@ -17,9 +17,11 @@ from ase_pso.kernels.forces.vectors import Vector, add_outer, add_vector, betwee
 from ase_pso.kernels.moments.forces import add_expansions
 from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, SLOPE, VALUE, call_formula
 from ase_pso.kernels.runtime.jit import helper, kernel, variable
+from ase_pso.kernels.runtime.records import by_reference
 from ase_pso.kernels.runtime.simd import LANES, SimdVector, filled, leading, load, store, summed
 
 
+@by_reference
 class Molecular(NamedTuple):
     """The valence sums and the non-bonded term of a force field, for one structure."""
 
@@ -29,6 +31,7 @@ class Molecular(NamedTuple):
     pairs: NonBondedPairs
 
 
+@by_reference
 class System(NamedTuple):
     """A potential and a neighbour list as flat arrays, with the workspace to evaluate them.
 
@@ -127,11 +130,11 @@ def _add_molecular(
         return 0.0
     x_n3, gradient_n3, virial = system.x_n3, system.gradient_n3, system.virial[: 6 * want_virial]
     energy_n = system.energy_n[: len(x_n3) * want_energies]
-    formulas, chain_t4, work, pairs = molecular
+    formulas, chain_t4, work = molecular.formulas, molecular.chain_t4, molecular.work
     energy = add_valence(
         formulas, chain_t4, system.constants, work, x_n3, gradient_n3, virial, energy_n
     )
-    return energy + add_near_pairs(pairs, x_n3, gradient_n3, virial, energy_n)
+    return energy + add_near_pairs(molecular.pairs, x_n3, gradient_n3, virial, energy_n)
 
 
 @helper

@@ -11,6 +11,7 @@ from ase_pso.arrays import Floats, Ints
 from ase_pso.kernels.forces.vectors import add_outer, add_vector, between, dot, scaled
 from ase_pso.kernels.runtime.calling import BLOCK
 from ase_pso.kernels.runtime.jit import helper
+from ase_pso.kernels.runtime.records import by_reference
 from ase_pso.kernels.runtime.simd import LANES, filled, flat, load, store
 
 # The rows of NonBondedPairs.work. DIRECT multiplies 1/r, and PRODUCT the smooth part of that.
@@ -18,6 +19,7 @@ _PRODUCT, _DIRECT, _SIGMA, _DEPTH, _SMOOTH, _SMOOTH_SLOPE, _R, _SLOPE, VALUES, W
 CUTOFF, TAPER, COULOMB_14, LENNARD_JONES_14 = range(4)
 
 
+@by_reference
 class NonBondedPairs(NamedTuple):
     """The parameters of a non-bonded term, and its pairs that the neighbour list lacks."""
 

@@ -14,12 +14,14 @@ from ase_pso.kernels.forces.evaluation import (
 )
 from ase_pso.kernels.runtime.barrier import TASK, open_gate, pass_gate, wait_for_all
 from ase_pso.kernels.runtime.jit import helper, kernel
+from ase_pso.kernels.runtime.records import by_reference
 from ase_pso.kernels.runtime.simd import flat
 
 # A task is LISTS, or any sum of the other two for the forces.
 VIRIAL, ENERGIES, LISTS = 1, 2, 4
 
 
+@by_reference
 class Shared(NamedTuple):
     """The arrays through which the threads exchange their results.
 

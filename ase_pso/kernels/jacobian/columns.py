@@ -27,8 +27,10 @@ from ase_pso.kernels.runtime.calling import (
     call_formula,
 )
 from ase_pso.kernels.runtime.jit import helper, kernel
+from ase_pso.kernels.runtime.records import by_reference
 
 
+@by_reference
 class Call(NamedTuple):
     """A compiled formula, with its parameters for each candidate and its workspace."""
 
@@ -38,6 +40,7 @@ class Call(NamedTuple):
     rows: Floats  # for the formula's output; zero where it writes none
 
 
+@by_reference
 class Pairs(NamedTuple):
     """The pairs of one group in some consecutive frames, ordered by frame."""
 
@@ -48,6 +51,7 @@ class Pairs(NamedTuple):
     unit_3p: Floats
 
 
+@by_reference
 class Axes(NamedTuple):
     """The molecules that carry one virtual site. There are none for an end that is a real atom."""
 
@@ -57,6 +61,7 @@ class Axes(NamedTuple):
     length_m: Floats  # of that sum
 
 
+@by_reference
 class Columns(NamedTuple):
     """The Jacobian columns that the kernels add to. Arrays that the fit does not need are empty."""
 

@@ -26,11 +26,13 @@ from ase_pso.kernels.runtime.batches import (
 )
 from ase_pso.kernels.runtime.calling import BLOCK, FIRST_COLUMN, call_formula
 from ase_pso.kernels.runtime.jit import helper, kernel
+from ase_pso.kernels.runtime.records import by_reference
 from ase_pso.kernels.runtime.simd import LANES, SimdVector, filled, flat
 
 Moments = tuple[SimdVector, ...]  # of 1, x, y, z, xx, yy, zz, yz, xz and xy
 
 
+@by_reference
 class Side(NamedTuple):
     """One radial factor, g or h, evaluated on one full neighbour list."""
 

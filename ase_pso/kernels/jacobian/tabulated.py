@@ -24,6 +24,7 @@ from ase_pso.kernels.runtime.batches import (
 )
 from ase_pso.kernels.runtime.calling import BLOCK, FIRST_COLUMN, call_formula
 from ase_pso.kernels.runtime.jit import helper, kernel, variable
+from ase_pso.kernels.runtime.records import by_reference
 from ase_pso.kernels.runtime.simd import LANES, SimdVector, filled, flat, load, store
 
 _INTERVALS = BLOCK // 4
@@ -32,6 +33,7 @@ _TO_POWERS = np.linalg.inv(np.vander(_POINTS, increasing=True))
 _ROW = 4 * LANES  # the coefficients of one interval
 
 
+@by_reference
 class Mesh(NamedTuple):
     """An interpolation mesh: its nodes, and where the distance of each pair lies among them."""
 
@@ -222,7 +224,9 @@ def add_density_slopes(
     ``formula`` is that of ψ, and ``weights`` holds the columns of F′ and then F′ itself. A column
     on which ψ depends has two summands by the product rule, and takes a SIMD lane for each.
     """
-    lane = variable(0)
+    lane, left = variable(0), 0
+    for psi_column in psi_columns:
+        left += len(formula.parameters_bk) * (2 if psi_column else 1)
     for b in range(len(formula.parameters_bk)):
         call_formula(formula.address, mesh.nodes, BLOCK, formula.parameters_bk[b], formula.rows)
         for k, c in enumerate(columns):
@@ -234,8 +238,7 @@ def add_density_slopes(
                 )
                 put_lane(batch.weights, lane, weights[1][b] if summand else weights[0][b, c])
                 batch.owner_l2[lane, 0], batch.owner_l2[lane, 1], lane = b, c, lane + 1
-                if lane == LANES:
+                left -= 1
+                if lane == LANES or not left:
                     _add_slopes(batch, lane, pairs, mesh, variable(True), out)
-                    lane -= LANES
-    if lane:
-        _add_slopes(batch, lane, pairs, mesh, variable(True), out)
+                    lane = variable(0)

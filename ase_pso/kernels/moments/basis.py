@@ -16,6 +16,7 @@ import numpy as np
 
 from ase_pso.arrays import Floats
 from ase_pso.kernels.runtime.jit import helper, variable
+from ase_pso.kernels.runtime.records import by_reference
 from ase_pso.kernels.runtime.simd import LANES, SimdVector, aligned_zeros, filled, flat, load, store
 
 # The rows of Scratch.rows: the directions of eight neighbours; for each of these its radial
@@ -24,6 +25,7 @@ X, Y, Z = range(3)
 VALUES, SLOPES, VALUES_T, SLOPES_T, _ROWS = range(3, 3 + 5 * LANES, LANES)
 
 
+@by_reference
 class Scratch(NamedTuple):
     """The workspace for the moments of one atom."""
 

@@ -30,11 +30,13 @@ from ase_pso.kernels.moments.basis import (
     take_neighbors,
 )
 from ase_pso.kernels.runtime.jit import helper, kernel, variable
+from ase_pso.kernels.runtime.records import by_reference
 from ase_pso.kernels.runtime.simd import LANES, SimdVector, filled, flat, load, store
 
 Vector = tuple[SimdVector, SimdVector, SimdVector]
 
 
+@by_reference
 class Neighbors(NamedTuple):
     """A full neighbour list of some central atoms, sorted by centre and then by element."""
 
@@ -45,6 +47,7 @@ class Neighbors(NamedTuple):
     vector_a4: Floats  # the direction, then the length
 
 
+@by_reference
 class Gradients(NamedTuple):
     """The gradient of each feature, and its virial unless that array is empty."""
 
@@ -52,6 +55,7 @@ class Gradients(NamedTuple):
     virial_f6w: Floats
 
 
+@by_reference
 class Embeddings(NamedTuple):
     """The angular embeddings of one element, and their derivatives at each central atom."""
 
@@ -247,7 +251,8 @@ def _embedded(
     out: Gradients,
 ) -> None:
     """Add the gradients of the embedded features by the position of one neighbour."""
-    v_tnk, w_tnk, g_lk, slope_ik, chain_iqk = embeddings
+    v_tnk, w_tnk, g_lk = embeddings.v_tnk, embeddings.w_tnk, embeddings.g_lk
+    slope_ik, chain_iqk = embeddings.slope_ik, embeddings.chain_iqk
     elements, degrees, chain_qk, field = len(v_tnk), len(g_lk), chain_iqk[i], field_tl4n[-1]
     f, f_slope = combined(values, w_tnk[t], size), combined(slopes, w_tnk[t], size)
     direction, zero = (filled(u[0]), filled(u[1]), filled(u[2])), filled(0.0)

@@ -22,9 +22,11 @@ from ase_pso.kernels.moments.basis import (
     take_neighbors,
 )
 from ase_pso.kernels.runtime.jit import helper, variable
+from ase_pso.kernels.runtime.records import by_reference
 from ase_pso.kernels.runtime.simd import LANES, SimdVector, filled, load, store, summed
 
 
+@by_reference
 class Expansions(NamedTuple):
     """Some expansions e, each for one central element, padded to the same shape.
 

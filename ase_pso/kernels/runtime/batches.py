@@ -12,9 +12,11 @@ import numpy as np
 from ase_pso.arrays import Floats, Ints
 from ase_pso.kernels.jacobian.columns import Columns
 from ase_pso.kernels.runtime.jit import helper
+from ase_pso.kernels.runtime.records import by_reference
 from ase_pso.kernels.runtime.simd import LANES, SimdVector, aligned_zeros, filled, flat, load, store
 
 
+@by_reference
 class FunctionBatch(NamedTuple):
     """A batch of eight functions, with the sums of their contributions.
 

@@ -10,12 +10,16 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numba
+
+# These are called with the name of a kernel and its types whenever it is loaded or compiled.
+on_loading: list[Callable[[str, Any], object]] = []
 
 
 @cache
@@ -61,10 +65,14 @@ def cache_folder() -> Path | None:
     return folder
 
 
-def compiling_notice() -> str:
-    if cache_folder() is not None and cache_folder() == shared_folder():
-        return "Compiling kernels. This happens once; later runs load them from the cache."
-    return "Compiling kernels, which cannot be kept. Set ASE_PSO_CACHE to a writable folder."
+def is_kept() -> bool:
+    """Say whether compiled code is stored for later runs."""
+    return cache_folder() is not None and cache_folder() == shared_folder()
+
+
+def code_folder() -> Path | None:
+    """Return the folder of the machine code. Its files hold no paths, so it may be moved."""
+    return (folder := cache_folder()) and folder / "code"
 
 
 @cache
@@ -91,3 +99,17 @@ def cache_lock(name: str) -> Iterator[None]:
                     filelock.FileLock(folder / f"{name}.lock", fallback_to_soft=False)
                 )
         yield
+
+
+def is_being_compiled(name: str) -> bool:
+    """Say whether another process holds the lock of this function."""
+    import filelock
+
+    with suppress(OSError, NotImplementedError):
+        if folder := cache_folder():
+            try:
+                with filelock.FileLock(folder / f"{name}.lock", 0, fallback_to_soft=False):
+                    return False
+            except filelock.Timeout:
+                return True
+    return False

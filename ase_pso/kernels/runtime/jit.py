@@ -4,24 +4,33 @@ Two things here use private parts of Numba: loading from the cache without impor
 and locking a kernel while it is compiled. If those parts change, we go on without either.
 """
 
-import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import wraps
 from typing import Any, NoReturn, TypeVar, cast
 
 import numba
+from numba.core.compiler import Compiler
+from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic
 
 from ase_pso.errors import InputError
 from ase_pso.kernels.runtime.cache import (
     cache_folder,
     cache_lock,
-    compiling_notice,
+    code_folder,
+    is_kept,
+    on_loading,
     warn_of_unsaved_code,
 )
 from ase_pso.kernels.runtime.calling import FORM_SIGNATURE
-from ase_pso.runtime.launch import leads
+from ase_pso.kernels.runtime.signatures import name_of
+from ase_pso.runtime.compiling import announce
+
+if (0, 61) <= numba.version_info.short <= (0, 68):
+    from ase_pso.kernels.runtime.pipeline import HelperCompiler, KernelCompiler
+else:  # those extend private parts, so a version that they were not tried with compiles its own way
+    HelperCompiler = KernelCompiler = Compiler  # type: ignore[misc]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -30,23 +39,19 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _EXACT: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 # A call that is not inlined binds to whichever copy of the callee the process loaded first, and the
 # copies round differently. A seed would then give one result on the first run, and another later.
-_EXACT["forceinline"] = True
+_INLINED: dict[str, Any] = {"forceinline": True, "pipeline_class": HelperCompiler}
 # Without Numba's runtime a kernel counts no references, and compiles sooner. In return it cannot
 # make arrays: its caller supplies the workspace.
 _REORDERED = _EXACT | {"fastmath": {"contract", "reassoc", "nsz"}, "_nrt": False}
+_NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 # What a change in Numba's private parts would raise.
 _CHANGED = (ImportError, AttributeError, TypeError)
-_has_said_so = False
 
 
-def _say_that_we_compile() -> None:
-    """Log once that code is being compiled, to explain the delay."""
-    global _has_said_so
-    if not _has_said_so and leads():
-        _has_said_so = True
-        logging.getLogger("ase_pso").warning(compiling_notice())
+def _say_that_we_compile(name: str) -> None:
+    announce(name, cache_folder() if is_kept() else None)
 
 
 def _refuse_to_interpret(*_: Any) -> NoReturn:
@@ -70,12 +75,15 @@ def _our_cache() -> Iterator[bool]:
         numba.config.CACHE_DIR = previous  # other packages keep their own
 
 
-def _make_forgiving(disk: Any, on_miss: Callable[[], bool]) -> None:
+def _make_forgiving(disk: Any, name: str, on_miss: Callable[[], bool]) -> None:
     """Make a function's cache load quickly, and treat a damaged file or a full disk as a miss.
 
     If ``on_miss`` returns True, the cache is asked once more.
     """
     ordinary_load, save, flush = disk.load_overload, disk.save_overload, disk.flush
+    # Numba's own names depend on the paths of the sources. The name of our folder covers their text.
+    if folder := code_folder():
+        disk._cache_file = type(disk._cache_file)(str(folder), name, 0)
 
     def load(signature: Any, context: Any) -> Any:
         # The ordinary way first imports all that Numba can compile, which outlasts a small fit.
@@ -96,6 +104,8 @@ def _make_forgiving(disk: Any, on_miss: Callable[[], bool]) -> None:
 
     def save_if_possible(*arguments: Any) -> None:
         try:
+            if folder:
+                folder.mkdir(exist_ok=True)
             save(*arguments)
         except Exception:  # it reads the index first, which may be the damaged one
             warn_of_unsaved_code()
@@ -112,17 +122,29 @@ def _lock_while_compiling(compiled: Any, name: str) -> None:
         with global_compiler_lock, ExitStack() as held:
             locks.append(held)
             held.callback(locks.pop)
+            for listener in on_loading:
+                listener(name, signature)
             return compile_signature(signature)
 
     def lock() -> bool:
         # Only a miss takes the lock, so that many ranks can load a warm cache at once.
-        _say_that_we_compile()
+        _say_that_we_compile(name)
         if locks:
             locks[-1].enter_context(cache_lock(name))
         return True
 
-    _make_forgiving(compiled._cache, lock)
+    _make_forgiving(compiled._cache, name, lock)
     compiled.compile = compile_alone
+
+
+class _Kernel(CPUDispatcher):
+    """A kernel, which acts as a helper where another kernel calls it."""
+
+    inlined: Any
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self.inlined._numba_type_
 
 
 def kernel(function: Function) -> Function:
@@ -131,9 +153,10 @@ def kernel(function: Function) -> Function:
         return cast(Function, wraps(function)(lambda *_: _refuse_to_interpret()))
     options = {"nogil": True, "no_cfunc_wrapper": True, **_REORDERED}
     with _our_cache() as has_cache:
-        compiled = numba.njit(function, cache=has_cache, **options)
+        compiled = numba.njit(function, cache=has_cache, pipeline_class=KernelCompiler, **options)
+    compiled.__class__, compiled.inlined = _Kernel, helper(function)
     with suppress(*_CHANGED):
-        _lock_while_compiling(compiled, f"{function.__module__}.{function.__name__}")
+        _lock_while_compiling(compiled, name_of(function))
     return cast(Function, compiled)
 
 
@@ -147,10 +170,33 @@ def direct(compiled: Function, *example: Any) -> Function:
     return cast(Function, cast(Any, compiled).compile(tuple(map(numba.typeof, example))))
 
 
+def address_of(compiled: Any, *example: Any) -> int:
+    """Return the address of a kernel for the types of ``example``, as ``call_kernel`` takes it."""
+    direct(compiled, *example)
+    result = compiled.overloads[tuple(map(numba.typeof, example))]
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+@intrinsic
+def call_kernel(typing: Any, address: Any, arguments: Any) -> Any:
+    """Call the kernel at ``address``, which returns a float, with a tuple of arguments.
+
+    A large kernel is called in this way so that it is not compiled again as a part of its caller.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convention, kinds = context.call_conv, tuple(arguments)
+        kind = convention.get_function_type(numba.float64, kinds)
+        callee = builder.inttoptr(values[0], kind.as_pointer())
+        operands = [builder.extract_value(values[1], k) for k in range(len(kinds))]
+        return convention.call_function(builder, callee, numba.float64, kinds, operands)[1]
+
+    return numba.float64(numba.int64, arguments), generate
+
+
 def helper(function: Function) -> Function:
     """Compile a function that only kernels can call, and Python cannot."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(function, **options, **_REORDERED))
+    return cast(Function, numba.njit(function, **_NO_WRAPPERS, **_INLINED, **_REORDERED))
 
 
 @intrinsic
@@ -165,7 +211,7 @@ def variable(typing: Any, constant: Any) -> Any:
 
 def scalar(function: Function) -> Function:
     """Compile a scalar function that is inlined into formulas, with its arithmetic as written."""
-    return cast(Function, numba.njit(function, **_EXACT))
+    return cast(Function, numba.njit(function, **_INLINED, **_EXACT, **_NO_WRAPPERS))
 
 
 def compile_callback(function: Callable[..., None], is_on_disk: bool) -> Any:
@@ -173,8 +219,8 @@ def compile_callback(function: Callable[..., None], is_on_disk: bool) -> Any:
     if numba.config.DISABLE_JIT:
         _refuse_to_interpret()
 
-    def announce() -> bool:
-        _say_that_we_compile()
+    def on_miss() -> bool:
+        _say_that_we_compile(function.__module__)
         return False
 
     with _our_cache() as has_cache:
@@ -183,10 +229,10 @@ def compile_callback(function: Callable[..., None], is_on_disk: bool) -> Any:
                 from numba.core.ccallback import CFunc
 
                 signature = FORM_SIGNATURE.args, FORM_SIGNATURE.return_type
-                callback: Any = CFunc(function, signature, locals={}, options=dict(_EXACT))
+                callback: Any = CFunc(function, signature, {}, dict(_EXACT), KernelCompiler)
                 callback.enable_caching()
-                _make_forgiving(callback._cache, announce)
+                _make_forgiving(callback._cache, function.__module__, on_miss)
                 callback.compile()
                 return callback
-        announce()
+        on_miss()
         return numba.cfunc(FORM_SIGNATURE, **_EXACT)(function)

@@ -123,8 +123,7 @@ def _compiled(name: str, request: _Request) -> Any:
     folder = cache_folder()
     with ExitStack() as held:
         stored = _stored(name)
-        if not (stored and folder and any(folder.glob(f"*/{name}.*.nbc"))):
-            # A second writer would change the file's date, and so void the first one's code.
+        if not (stored and folder and any(folder.glob(f"code/{name}.*.nbc"))):
             held.enter_context(cache_lock(name))
             stored = _stored(name)
         path, text = stored or ("", request.source())
