@@ -214,7 +214,7 @@ def search_and_report(
 
 
 def _search(search: FreeEnergyBasinHopping, last: int, may_stop: bool, path: Path) -> None:
-    due = 0.0
+    due = time.monotonic() + _WRITE_EVERY
     steps = search._until_converged(last) if may_stop else search.irun(max(last - search.nsteps, 0))
     with progress_bar("Searching") as bar:
         for _ in steps:
@@ -270,7 +270,7 @@ def _report(
         tried = counted(counts["exchanges_tried"], "exchange")
         print(f"Walkers made {counts['exchanges']} of {tried}.")
 
-    from ase_pso.report.pages import SearchReport
+    from ase_pso.report.search_page import SearchReport
 
     report, page = SearchReport(search, title, corrections), folder / "minima.html"
     write_files({folder / "minima.png": report.picture, page: report.html(unit)})

@@ -65,7 +65,7 @@ def run(options: Namespace) -> None:
         sep="\n  ",
     )
 
-    from ase_pso.report.pages import write_report
+    from ase_pso.report.validation_page import validation_page
 
-    write_report(validation, folder / "report.html")
+    write_files({folder / "report.html": validation_page(validation)})
     print(f"\nWrote {folder / 'validation.json'}, {folder / 'report.html'}")

@@ -13,7 +13,7 @@ from ase_pso.kernels.moments.design import Neighbors
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms.expansion import Expansion
 from ase_pso.references.frames import Reference
-from ase_pso.report.plots import panels, png
+from ase_pso.report.figures import panels, png
 from ase_pso.report.tables import title_of
 
 _ATOMS, _DOTS = 3000, 1500
@@ -31,7 +31,7 @@ def maps_plot(potential: Potential, references: Sequence[Reference]) -> bytes:
     lists = _sample(potential, references).neighbors(expansions[0].cutoff)
     pairs = list(combinations_with_replacement(range(len(expansions)), 2))
     title = f"{title_of(potential)}: three-body energy\n(dots: where the data had such a neighbour)"
-    figure, axes = panels(len(expansions) * len(pairs), title, height=2.9)
+    figure, axes = panels(len(expansions) * len(pairs), title, height=2.9, is_measured=True)
     remaining = iter(axes)
     for expansion, near in zip(expansions, lists, strict=True):
         for t, u in pairs:
@@ -87,7 +87,9 @@ def embeddings_plot(potential: Potential, references: Sequence[Reference]) -> by
         return None
     slopes = dict(Descriptors(basis).density_slopes(_sample(potential, references)))
     title = f"{title_of(potential)}: angular embeddings\n(each colour is one of them)"
-    figure, axes = panels(len(expansions) * (2 + 2 * len(expansions)), title, height=3.0)
+    figure, axes = panels(
+        len(expansions) * (2 + 2 * len(expansions)), title, height=3.0, is_measured=True
+    )
     remaining = iter(axes)
 
     def draw(x: Floats, y: Floats, title: str, x_label: str, y_label: str = "") -> None:

@@ -13,7 +13,7 @@ from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms import Template
 from ase_pso.potential.terms.valence import Valence
 from ase_pso.references.frames import Reference
-from ase_pso.report.plots import COLOURS, panels, png
+from ase_pso.report.figures import COLOURS, panels, png
 from ase_pso.report.tables import title_of
 from ase_pso.structure.internal import internal_coordinates
 from ase_pso.structure.topology import Topology
@@ -62,7 +62,7 @@ def molecules_plot(potential: Potential) -> bytes:
     """Draw each molecule with the types of its atoms."""
     templates = potential.terms.templates[:_MOST_MOLECULES]
     largest = max(len(template.types) for template in templates)
-    figure, axes = panels(len(templates), "")
+    figure, axes = panels(len(templates), "", is_measured=True)
     figure.set_size_inches(figure.get_size_inches() * np.clip(np.sqrt(largest / 16), 1, 3))
     for template, axis in zip(templates, axes, strict=True):
         x_n2 = _flat_layout(template)

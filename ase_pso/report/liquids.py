@@ -10,7 +10,7 @@ from ase_pso.md.samples import Estimate
 from ase_pso.md.state import State
 from ase_pso.potential.potential import Potential
 from ase_pso.refinement.optimizer import EnsembleRefinement
-from ase_pso.report.plots import COLOURS, png
+from ase_pso.report.figures import COLOURS, png
 from ase_pso.report.tables import aligned, title_of
 
 _CURVES = (("before", COLOURS[1], "--"), ("after", COLOURS[0], "-"))

@@ -1,10 +1,9 @@
 """Plots of a fit, as PNG bytes."""
 
-import io
 import math
 from collections.abc import Mapping, Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,32 +14,14 @@ from ase_pso.properties.results import Curve
 from ase_pso.references.comparison import Comparison
 from ase_pso.references.coverage import bond_angles, coverage, curve
 from ase_pso.references.frames import TARGETS, Reference
+from ase_pso.report.figures import COLOURS, drawn, panels, png
 from ase_pso.report.tables import title_of
 from ase_pso.units import GPA
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# From Okabe and Ito's palette for colour-blind readers.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MOST_POINTS = 20_000
-
-
-def panels(count: int, title: str, height: float = 3.9) -> tuple["Figure", list[Any]]:
-    """Return a figure with ``count`` panels, at most three in a row."""
-    from matplotlib.figure import Figure  # half a second, which a fit with no report is spared
-
-    columns = min(max(count, 1), 3 if count != 4 else 2)
-    rows = max(1, math.ceil(count / columns))
-    figure = Figure(figsize=(max(4.2 * columns, 5), height * rows + 0.3), layout="constrained")
-    figure.suptitle(title, parse_math=False)
-    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
-
-
-def png(figure: "Figure") -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
-    return buffer.getvalue()
 
 
 def _legend(axis: Any, **options: Any) -> None:
@@ -48,20 +29,25 @@ def _legend(axis: Any, **options: Any) -> None:
         text.set_parse_math(False)  # a user's name may hold a dollar sign
 
 
+class _Points(NamedTuple):
+    """The reference and fitted values of one set, and its place among the sets."""
+
+    number: int
+    legend: str
+    x: Floats
+    y: Floats
+
+
 def parity_plot(potential: Potential, sets: Mapping[str, Comparison]) -> bytes:
     """Draw fitted against reference values, with one panel for each kind of data."""
-    targets = [
-        name for name in TARGETS if any(name in compared.values for compared in sets.values())
-    ]
     labels = {
         "energy": "energy (eV/atom)" if potential.offsets else "energy (eV)",
         "forces": "force component (eV/Å)",
         "stress": "stress component (GPa)",
     }
-    figure, axes = panels(len(targets), title_of(potential))
-    for name, axis in zip(targets, axes, strict=True):
-        styles = zip(cycle(COLOURS), cycle("o^sDv"))
-        for (label, comparison), (colour, marker) in zip(sets.items(), styles, strict=False):
+    points: dict[str, list[_Points]] = {}
+    for name in TARGETS:
+        for k, (label, comparison) in enumerate(sets.items()):
             if name in comparison.values:
                 per_atom = comparison.sizes if potential.offsets else 1.0
                 divisor = {"energy": per_atom, "forces": 1.0, "stress": GPA}[name]
@@ -70,16 +56,36 @@ def parity_plot(potential: Potential, sets: Mapping[str, Comparison]) -> bytes:
                 # Thinning keeps the worst points, which are the ones worth seeing.
                 order = np.argsort(-abs(y - x))
                 shown = np.union1d(order[:500], order[:: math.ceil(len(x) / _MOST_POINTS)])
-                style = {"markersize": 4 if len(x) < 2000 else 1.5, "alpha": 0.6, "mew": 0}
-                axis.plot(x[shown], y[shown], marker, color=colour, label=legend, **style)
+                entry = _Points(k, legend, x[shown], y[shown])
+                points.setdefault(labels[name], []).append(entry)
+    return drawn(_parity, title_of(potential), points)
+
+
+def _parity(title: str, points: Mapping[str, Sequence[_Points]]) -> "Figure":
+    figure, axes = panels(len(points), title, height=4.2)
+    for (label, sets), axis in zip(points.items(), axes, strict=True):
+        for k, legend, x, y in sets:
+            style = {"markersize": 4 if len(x) < 2000 else 1.5, "alpha": 0.6, "mew": 0}
+            colour = COLOURS[k % len(COLOURS)]
+            axis.plot(x, y, "o^sDv"[k % 5], color=colour, label=legend, **style)
         ends = (*axis.get_xlim(), *axis.get_ylim())
         limits = (min(ends), max(ends))
         axis.plot(limits, limits, color="0.4", linewidth=0.8, zorder=0)
         axis.set(xlim=limits, ylim=limits, aspect="equal")
-        axis.set(xlabel=f"Reference {labels[name]}", ylabel=f"Fitted {labels[name]}")
-        axis.locator_params(nbins=4 if name == "energy" else 6)  # whose labels are long
+        axis.set(xlabel=f"Reference {label}", ylabel=f"Fitted {label}")
+        if label.startswith("energy"):  # whose numbers are long
+            axis.locator_params(nbins=4)
         _legend(axis, loc="upper left")
-    return png(figure)
+    return figure
+
+
+class _Sampled(NamedTuple):
+    """A function with those that are added to it, and the arguments and angles of the data."""
+
+    function: Function
+    summands: list[Function]
+    sample: Floats
+    angles: Floats
 
 
 def functions_plot(potential: Potential, references: Sequence[Reference]) -> bytes:
@@ -90,29 +96,42 @@ def functions_plot(potential: Potential, references: Sequence[Reference]) -> byt
         is_pair = entry[0].is_energy and entry[0].variables == ("r",)
         by_curve.setdefault(frozenset(entry[0].labels) if is_pair else k, []).append(entry)
     title = f"{title_of(potential)}\n(bars: what the data sampled; grey: what they never had)"
-    figure, axes = panels(len(by_curve), title)
-    for entries, axis in zip(by_curve.values(), axes, strict=True):
+    curves = []
+    for entries in by_curve.values():
         function, sample = max(entries, key=lambda e: e[0].cutoff.reach if e[0].cutoff else np.inf)
+        has_angles = function.sees_an_angle and function.variables != ("cos_theta",)
+        angles = bond_angles(potential, references, function) if has_angles else np.zeros(0)
+        curves.append(_Sampled(function, [summand for summand, _ in entries], sample, angles))
+    return drawn(_functions, title, potential.values, curves)
+
+
+def _functions(title: str, values: Mapping[str, float], curves: Sequence[_Sampled]) -> "Figure":
+    figure, axes = panels(len(curves), title)
+    for (function, summands, sample, angles), axis in zip(curves, axes, strict=True):
         if function.variables == ("cos_theta",):
             degrees = np.linspace(0, 180, 181)
             axis.plot(
                 degrees,
-                curve(function, potential.values, np.cos(np.radians(degrees))),
+                curve(function, values, np.cos(np.radians(degrees))),
                 color=COLOURS[0],
             )
             _draw_sample(axis, sample, 0, 180)
             axis.set(xlim=(0, 180), title=function.title, xlabel="Angle (°)", ylabel="Factor g")
         elif function.sees_an_angle:
-            _draw_angle(axis, function, potential, 1.1 * sample.min())
-            if len(angles := bond_angles(potential, references, function)):
+            _draw_angle(axis, function, values, 1.1 * sample.min())
+            if len(angles):
                 _draw_sample(axis, angles, *axis.get_xlim())
         else:
-            _draw_sum(axis, [summand for summand, _ in entries], function, potential, sample)
-    return png(figure)
+            _draw_sum(axis, summands, function, values, sample)
+    return figure
 
 
 def _draw_sum(
-    axis: Any, summands: list[Function], longest: Function, potential: Potential, sample: Floats
+    axis: Any,
+    summands: list[Function],
+    longest: Function,
+    values: Mapping[str, float],
+    sample: Floats,
 ) -> None:
     least, most = sample.min(), sample.max()
     if longest.neighbors:
@@ -120,11 +139,11 @@ def _draw_sum(
         x = np.linspace(0.85 * least, max(end, 1.1 * least), 400)
     else:
         x = np.linspace(min(0.0, 1.1 * least), max(1.1 * most, 1e-12), 400)
-    values, title = potential.values, longest.title
+    title = longest.title
     if len(summands) > 1:
         title = title.replace(" charges", " pair, with its charges")
     if "zeta" in longest.variables:
-        values["zeta"] = 0.0
+        values = {**values, "zeta": 0.0}
         title += " at ζ = 0"
     y = np.sum([curve(summand, values, x) for summand in summands], axis=0)
     axis.plot(x, y, color=COLOURS[0])
@@ -158,9 +177,9 @@ def _draw_sample(axis: Any, sample: Floats, left: float, right: float) -> None:
             axis.axvspan(start, end, color="0.9", zorder=-1)
 
 
-def _draw_angle(axis: Any, function: Function, potential: Potential, distance: float) -> None:
+def _draw_angle(axis: Any, function: Function, known: Mapping[str, float], distance: float) -> None:
     degrees = np.linspace(30, 180, 151)
-    values = potential.values | {"r2": distance, "cos_theta": np.cos(np.radians(degrees))}
+    values = {**known, "r2": distance, "cos_theta": np.cos(np.radians(degrees))}
     axis.plot(degrees, curve(function, values, np.full(151, distance)), color=COLOURS[0])
     axis.set(
         xlim=(30, 180),
@@ -174,6 +193,12 @@ def convergence_plot(
     history: Sequence[Sequence[float]], steps: int, ends: Sequence[float] | None
 ) -> bytes:
     """Draw the best loss by step, and the losses at which the starts ended, if there were any."""
+    return drawn(_convergence, history, steps, ends)
+
+
+def _convergence(
+    history: Sequence[Sequence[float]], steps: int, ends: Sequence[float] | None
+) -> "Figure":
     figure, axes = panels(1 if ends is None else 2, "")
     left, right = axes[0], axes[-1]
     points = np.array([*history, [steps, history[-1][1]]] if history else np.zeros((0, 2)))
@@ -191,7 +216,7 @@ def convergence_plot(
         axis.xaxis.get_major_locator().set_params(integer=True)
         if (shown := axis.get_ylim())[1] < 10 * shown[0]:  # which has no powers of ten to mark
             axis.set_yscale("linear")
-    return png(figure)
+    return figure
 
 
 def cost_plot(results: Sequence[Mapping[str, Any]]) -> bytes:
@@ -201,7 +226,7 @@ def cost_plot(results: Sequence[Mapping[str, Any]]) -> bytes:
         "force_rmse": ("Force RMSE (eV/Å)", 1),
     }
     keys = [key for key in errors if results[0][key]]
-    figure, axes = panels(len(keys), "Held-out error against cost")
+    figure, axes = panels(len(keys), "Held-out error against cost", is_measured=True)
     for key, axis in zip(keys, axes, strict=True):
         label, factor = errors[key]
         for result, colour in zip(results, cycle(COLOURS)):
@@ -217,6 +242,10 @@ def cost_plot(results: Sequence[Mapping[str, Any]]) -> bytes:
 
 
 def curves_plot(curves: Sequence[Curve]) -> bytes:
+    return drawn(_curves, curves)
+
+
+def _curves(curves: Sequence[Curve]) -> "Figure":
     titles = list(dict.fromkeys(line.title for line in curves))
     figure, axes = panels(len(titles), "")
     for title, axis in zip(titles, axes, strict=True):
@@ -245,4 +274,4 @@ def curves_plot(curves: Sequence[Curve]) -> bytes:
             axis.set_ylim(top=1.25 * axis.get_ylim()[1])
         if len(lines) > 1:
             _legend(axis)
-    return png(figure)
+    return figure

@@ -12,6 +12,7 @@ from ase import Atoms
 from ase.parallel import DummyMPI
 
 from ase_pso.io.files import remove_leftovers, staged_name
+from ase_pso.runtime.processes import delegated
 
 
 def _opened(path: Path, mode: str) -> Any:
@@ -97,6 +98,10 @@ def _replace(path: Path, frames: Iterable[Atoms]) -> None:
 
 def xyz_text(frames: list[Atoms]) -> str:
     """Return frames as extended XYZ, for ``write_files``."""
+    return delegated(_xyz_text, frames)
+
+
+def _xyz_text(frames: list[Atoms]) -> str:
     from ase.io.extxyz import write_xyz  # which a plain run does not need
 
     text = io.StringIO()

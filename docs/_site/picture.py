@@ -12,8 +12,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ase_pso import read_minima, read_potential, read_references
+from ase_pso.report.figures import COLOURS
 from ase_pso.report.minima import _draw
-from ase_pso.report.plots import COLOURS
 from ase_pso.units import KCAL_PER_MOL
 
 folder, target = map(Path, sys.argv[1:])

@@ -49,7 +49,9 @@ def levenberg_marquardt(
         if not len(active):
             break
         x, loss = x_bv[active], loss_b[active]
-        step, promised = _steps(problem, x, gram_bcc[active], damping_b[active] * loss, frozen_v)
+        step, promised = damped_steps(
+            problem, x, gram_bcc[active], damping_b[active] * loss, frozen_v
+        )
         trial = stepped(x, step, space.lower, space.upper)
         trial, trial_loss = problem.solve(space.repaired(trial, whole))
         better = trial_loss < loss
@@ -99,7 +101,7 @@ def polished_apart(
     return results[:, :-1].copy(), results[:, -1].copy()
 
 
-def _steps(
+def damped_steps(
     problem: Problem, x_bv: Floats, gram_bcc: Floats, damping_b: Floats, frozen_v: Bools
 ) -> tuple[Floats, Floats]:
     """Return the damped Gauss–Newton steps, and the losses that they promise."""

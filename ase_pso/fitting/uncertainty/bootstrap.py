@@ -1,17 +1,51 @@
-"""The bootstrap ensemble of a fit: potentials refitted to frames resampled with replacement."""
+"""The bootstrap ensemble of a fit: potentials refitted to frames resampled with replacement.
+
+A member starts from the solution of its linearised problem, for which the normal equations of the
+frames need only be weighted. It is refitted only if its true loss belies that solution.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from ase_pso.arrays import Floats
+from ase_pso.arrays import Floats, Ints
 from ase_pso.fitting.objective import Objective
-from ase_pso.fitting.optimizers.polish import levenberg_marquardt
-from ase_pso.fitting.problem import Problem
+from ase_pso.fitting.optimizers.polish import damped_steps, levenberg_marquardt
+from ase_pso.fitting.problem import Problem, stepped
 from ase_pso.runtime.ranks import ALONE, Ranks, side_by_side
 
 # On large data a member lies so near the fit that two steps reach it.
 _STEPS, _FEW_STEPS, _MANY_FRAMES = 12, 2, 200
+_TOLERANCE = _DAMPING = 1e-3  # as shares of the loss
+_AS_PROMISED = 0.1  # of what the linearised step was to gain
+_MOST_STORED = 2e7  # numbers in the normal equations of all frames
+
+
+class _Linearised:
+    """The normal equations of a fit at its best point, frame by frame."""
+
+    def __init__(self, problem: Problem, x_v: Floats) -> None:
+        dataset, self._x_v = problem.partition.dataset, x_v
+        own_f = np.concatenate([np.zeros(0, int), *(block.index_f for block in dataset.blocks)])
+        self._index_f = np.concatenate(dataset.shards.gathered(own_f))
+        self._gram_fcc = problem.frame_equations(x_v)
+        self._whole_cc = problem.normal_equations(x_v[None])[0]
+
+    def refitted(self, resampled: Problem, count_f: Ints) -> tuple[Floats, bool]:
+        """Return a point for these counts of the frames, and whether it is their best one."""
+        space, x_bv, extra_f = resampled.space, self._x_v[None], count_f[self._index_f] - 1.0
+        gram_cc = self._whole_cc + np.einsum("f,fcd->cd", extra_f, self._gram_fcc)
+        before = gram_cc[0, 0]
+        damping_b = np.array([_DAMPING * before])
+        step_bv, (promised,) = damped_steps(
+            resampled, x_bv, gram_cc[None], damping_b, space.integer
+        )
+        trial_bv = space.repaired(stepped(x_bv, step_bv, space.lower, space.upper))
+        (trial_v,), (loss,) = resampled.solve(trial_bv)
+        if not loss <= before:
+            return self._x_v, False
+        allowed = _AS_PROMISED * (before - promised) + _TOLERANCE * loss
+        return trial_v, bool(resampled.squared and abs(loss - promised) <= allowed)
 
 
 def bootstrap(
@@ -33,11 +67,16 @@ def bootstrap(
     steps = _STEPS if sum(sizes) < _MANY_FRAMES else _FEW_STEPS
     together = dataset.shards.size > 1
 
+    linearised = _Linearised(problem, x_v) if sum(sizes) * len(x_v) ** 2 < _MOST_STORED else None
+
     def member(k: int) -> dict[str, Any]:
         rng = np.random.default_rng([seed, 1, k])
         count_f = np.concatenate([rng.multinomial(size, np.full(size, 1 / size)) for size in sizes])
         resampled = problem.on(dataset.resampled(count_f), threads if together else 1)
-        x_bv, loss_b = levenberg_marquardt(resampled, x_v[None], steps, 1e-3, damping=1e-3)
+        start_v, holds = linearised.refitted(resampled, count_f) if linearised else (x_v, False)
+        x_bv, loss_b = start_v[None], np.zeros(1)
+        if not holds:
+            x_bv, loss_b = levenberg_marquardt(resampled, x_bv, steps, _TOLERANCE, damping=_DAMPING)
         values, offsets = objective._named(problem, x_bv[0] if np.isfinite(loss_b[0]) else x_v)
         return {"values": values, "offsets": offsets}
 

@@ -64,6 +64,7 @@ def bounded_steps(gram_bcc: Floats, low_bv: Floats, high_bv: Floats) -> tuple[Fl
         np.empty((6, size)),
         np.empty((2, size), dtype=np.int64),
     )
+    gram_bcc, low_bv, high_bv = map(np.ascontiguousarray, (gram_bcc, low_bv, high_bv))
     _bounded_steps(gram_bcc, low_bv, high_bv, step_bv, loss_b, workspace)
     return step_bv, loss_b
 

@@ -6,7 +6,6 @@ fails costs time and nothing else.
 
 import gc
 import os
-import subprocess
 import sys
 import threading
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,6 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from ase_pso.kernels.runtime.cache import is_being_compiled, is_kept
 from ase_pso.kernels.runtime.signatures import Signature, signatures
+from ase_pso.runtime.processes import child
 
 COMMANDS = ("fit", "validate", "hop")
 _MOST_WORKERS = 7  # each takes a quarter of a gigabyte, and more would find no kernel left
@@ -27,15 +27,7 @@ def workers(count: int, order: Sequence[Signature]) -> Iterator[None]:
     with ExitStack() as stack:
         for _ in range(min(count, _MOST_WORKERS) if is_kept() else 0):
             with suppress(OSError):
-                process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", __name__, *numbers],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.DEVNULL,
-                    stderr=subprocess.DEVNULL,
-                    env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-                )
-                stack.enter_context(process)
-                stack.callback(process.kill)
+                stack.enter_context(child(__name__, *numbers))
         yield
 
 
