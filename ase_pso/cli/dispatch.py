@@ -43,9 +43,8 @@ def dispatch(arguments: Sequence[str] | None, started: float) -> int:
             if options.command is None:
                 top.print_help()
             elif options.command in _ON_ALL_RANKS or leads():
-                if options.command in _WRITE_A_FOLDER and os.path.isdir(options.out):
-                    # Before anything is read from it, or computed.
-                    output_folder(options.out, None if options.command in _ON_ALL_RANKS else False)
+                if options.command in _WRITE_A_FOLDER:
+                    _prepare(options.out, None if options.command in _ON_ALL_RANKS else False)
                 if options.command in _ON_ALL_RANKS and not is_shared():
                     before_compiling.append(partial(_start_workers, options, stack))
                     stack.callback(before_compiling.clear)
@@ -82,6 +81,15 @@ def _start_workers(options: Namespace, stack: ExitStack) -> None:
 
     idle = thread_count(getattr(options, "threads", None)) - 1
     stack.enter_context(workers(idle, needed_after(options.command)))
+
+
+def _prepare(out: str, comm: bool | None) -> None:
+    """Lock an output folder that exists already, before anything is read from it or computed."""
+    from ase_pso.runtime.ranks import ranks_of
+
+    ranks = ranks_of(comm)
+    if ranks.from_leader(lambda: os.path.isdir(out)):  # other hosts need not have it
+        output_folder(out, ranks)
 
 
 def _failed(message: str, code: int) -> int:
