@@ -20,7 +20,7 @@ from ase_pso.cli.folders import output_folder, releasing_folders
 from ase_pso.errors import CoverageWarning, DataWarning, FitWarning, InputError, SearchWarning
 from ase_pso.runtime.compiling import before_compiling
 from ase_pso.runtime.failure import INTERRUPTED, end_job, end_unconnected_job
-from ase_pso.runtime.launch import LaunchError, connect, is_shared, launch, leads
+from ase_pso.runtime.launch import LaunchError, OutOfStepError, connect, is_shared, launch, leads
 from ase_pso.runtime.stopping import ranks_agreed
 
 BAD_INPUT, OUT_OF_TIME = 2, 75
@@ -59,7 +59,7 @@ def dispatch(arguments: Sequence[str] | None, started: float) -> int:
         except BrokenPipeError:  # as after `| head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return _failed("", 1)
-        except InputError as error:
+        except (InputError, OutOfStepError) as error:
             return _failed(f"error: {error}", BAD_INPUT)
         except OSError as error:
             place = f"{error.filename}: " if error.filename else ""

@@ -27,6 +27,10 @@ class LaunchError(InputError):
     """The error that every process of a job raises when they cannot reach each other."""
 
 
+class OutOfStepError(RuntimeError):
+    """The error for ranks that have arrived at different exchanges."""
+
+
 class Launch(NamedTuple):
     """The size of a job and the rank of this process, as the launcher reports them."""
 

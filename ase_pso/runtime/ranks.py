@@ -2,7 +2,8 @@
 
 All ranks run the same program on the same state, and partition only the expensive loops. Every
 exchange starts with a barrier, ``Ranks.barrier``, at which any rank can report that it is
-stopping or has exited. So no rank is left waiting for another.
+stopping or has exited, and at which all check that they are about to make the same exchange. So no
+rank is left waiting for another, or takes one message for another.
 """
 
 import atexit
@@ -12,6 +13,7 @@ import pickle
 import secrets
 import socket
 import time
+import zlib
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, TypeVar
@@ -21,13 +23,14 @@ import numpy as np
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError
 from ase_pso.runtime.failure import guard_job
-from ase_pso.runtime.launch import connect, is_shared, launch, running_mpi
+from ase_pso.runtime.launch import OutOfStepError, connect, is_shared, launch, running_mpi
 from ase_pso.runtime.stopping import Stop, note_agreement, ranks_agreed
 from ase_pso.runtime.threads import cores, in_slices, library_threads
 
 Result = TypeVar("Result")
 
 _ALONE_HINT = "every rank must do the same; for separate jobs, set ASE_PSO_MPI=0 or pass comm=False"
+_TAGS = 2**32
 _known: list["Ranks"] = []
 
 
@@ -79,28 +82,48 @@ class Ranks:
                 logging.getLogger("ase_pso").warning(notice)
                 notice = None
 
-    def _start_barrier(self, cause: int, gone: bool) -> tuple[Any, Any]:
-        mpi, answers = running_mpi(), np.array([cause, gone * (self.rank + 1)], dtype=np.int64)
+    def _start_barrier(self, cause: int, gone: bool, tag: int = 0) -> tuple[Any, Any]:
+        """Start a barrier, which leaves the maxima of two numbers in the array that is returned.
+
+        A cause to stop and a rank that has gone are positive. Without them, the two numbers are
+        negative, and give the lowest and the highest tag.
+        """
+        own = [cause or -1 - tag, self.rank + 1 if gone else tag - _TAGS]
+        mpi, answers = running_mpi(), np.array(own, dtype=np.int64)
         return self._comm.Iallreduce(mpi.IN_PLACE, answers, mpi.MAX), answers
 
-    def barrier(self, cause: int = 0) -> None:
-        """Wait at a barrier for all ranks. If any gives a cause to stop, all raise Stop."""
+    def barrier(self, cause: int = 0, before: str = "") -> None:
+        """Wait at a barrier for all ranks. If any gives a cause to stop, all raise Stop.
+
+        ``before`` describes the exchange that follows, which must be the same on all ranks.
+        """
         gone = 0
         if self.size > 1:
-            request, answers = self._start_barrier(cause, False)
+            request, answers = self._start_barrier(cause, False, zlib.crc32(before.encode()))
             self._wait(request)
             cause, gone = answers.tolist()
-        if gone:
+        if gone > 0:
             self._closed = True
             raise RuntimeError(f"rank {gone - 1} has ended while others need it: {_ALONE_HINT}")
-        if cause:
+        if cause > 0:
             note_agreement()
             raise Stop(cause, agreed=True)
+        if self.size > 1 and cause == 0:  # which is what versions without tags send
+            raise OutOfStepError(
+                "some ranks run an older version of ase-pso than this one; install the same "
+                "version on every host"
+            )
+        if self.size > 1 and -1 - cause != gone + _TAGS:
+            raise OutOfStepError(
+                "the ranks are no longer doing the same calculation. Every host needs the same "
+                "input and the same kind of processor; in a script, every rank must make the "
+                "same calls"
+            )
 
-    def merged(self, array: Floats) -> Floats:
+    def merged(self, array: Floats, what: str = "merge") -> Floats:
         """Fill in, bit for bit, the elements that this rank left at zero and another has set."""
         if self.size > 1:
-            self.barrier()
+            self.barrier(before=f"{what} {array.shape}")
             mpi = running_mpi()
             self._wait(self._comm.Iallreduce(mpi.IN_PLACE, array.view(np.int64), mpi.BOR))
         return array
@@ -109,7 +132,7 @@ class Ranks:
         """Return the sum over the ranks. One rank adds, so that all get the same rounding."""
         if self.size == 1:
             return array
-        self.barrier()
+        self.barrier(before=f"sum {array.shape}")
         total = np.empty_like(array)
         self._wait(self._comm.Ireduce(array, total if self.leads else None))
         self._wait(self._comm.Ibcast(total))
@@ -121,7 +144,7 @@ class Ranks:
             return [value]
         message, sizes = pickle.dumps(value), np.zeros(self.size)
         sizes[self.rank] = len(message)
-        counts = self.merged(sizes).astype(int).tolist()
+        counts = self.merged(sizes, "gather").astype(int).tolist()
         whole = bytearray(sum(counts))
         self._wait(self._comm.Iallgatherv(message, [whole, counts]))
         ends = np.cumsum(counts).tolist()
@@ -134,7 +157,7 @@ class Ranks:
         """Return on the first rank the values of all the others, and on those an empty list."""
         if self.size == 1:
             return []
-        self.barrier()
+        self.barrier(before="send")
         if self.leads:
             return [self._comm.recv(source=rank) for rank in range(1, self.size)]
         self._wait(self._comm.isend(value, dest=0))
