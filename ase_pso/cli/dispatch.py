@@ -11,6 +11,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, redirect_stdout
+from errno import ENOENT
 from functools import partial
 from importlib import import_module
 
@@ -20,6 +21,7 @@ from ase_pso.cli.folders import output_folder, releasing_folders
 from ase_pso.errors import CoverageWarning, DataWarning, FitWarning, InputError, SearchWarning
 from ase_pso.runtime.compiling import before_compiling
 from ase_pso.runtime.failure import INTERRUPTED, end_job, end_unconnected_job
+from ase_pso.runtime.inputs import SAME_FILES
 from ase_pso.runtime.launch import LaunchError, OutOfStepError, connect, is_shared, launch, leads
 from ase_pso.runtime.stopping import ranks_agreed
 
@@ -95,8 +97,11 @@ def _prepare(out: str, comm: bool | None) -> None:
 def _failed(message: str, code: int) -> int:
     def say() -> None:
         if message:
-            place = "" if leads() else f"rank {launch().rank}: "
-            notify(f"ase-pso: {place}{message}", on_any_rank=True)
+            # Other hosts may well have a file that this one lacks.
+            is_missing = is_shared() and launch().spans_hosts and os.strerror(ENOENT) in message
+            place = f"{launch().name}: " if is_missing or not leads() else ""
+            hint = f"; {SAME_FILES}" if is_missing and not leads() else ""
+            notify(f"ase-pso: {place}{message}{hint}", on_any_rank=True)
 
     if is_shared():
         end_job(say, code)

@@ -39,7 +39,8 @@ from ase_pso.models.loading import load_potential
 from ase_pso.models.monomers import molecules_of, parts_of
 from ase_pso.report.tables import aligned
 from ase_pso.runtime.driver import OtherRunError
-from ase_pso.runtime.ranks import new_seed
+from ase_pso.runtime.inputs import same_files
+from ase_pso.runtime.ranks import new_seed, ranks_of
 from ase_pso.units import ENERGY_UNITS
 
 _WRITE_EVERY = 2.0  # seconds
@@ -79,8 +80,9 @@ def run(options: Namespace) -> None:
         whole(options.walkers, "--walkers", most=limits.WALKERS)
     if options.resume and options.fresh:
         raise InputError("--resume and --fresh contradict each other")
-    if names_a_file(name):
-        frames = read_structures(name)
+    with same_files(ranks_of(None)):
+        frames = read_structures(name) if names_a_file(name) else []
+    if frames:
         atoms = frames[0][1]
         if len(frames) > 1:
             notify(f"Starting from the first of the {len(frames)} frames in {name}.")
@@ -150,7 +152,8 @@ def _calculator(options: Namespace, symbols: list[str]) -> Any:
         return named_calculator(options.calculator, options.calculator_option)
     refuse_calculator_options(options.calculator_option)
     only = set(symbols) if len(options.potential) == 1 else None
-    potentials = [load_potential(name, only) for name in options.potential]
+    with same_files(ranks_of(None)):
+        potentials = [load_potential(name, only) for name in options.potential]
     with located(" + ".join(options.potential)):
         potential = reduce(add, potentials)
         if needs_tip4p(potential.terms, symbols):

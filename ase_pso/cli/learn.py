@@ -28,6 +28,8 @@ from ase_pso.models import tip4p
 from ase_pso.potential.model import Model, require_model
 from ase_pso.report.tables import aligned, parameter_table
 from ase_pso.runtime.driver import OtherRunError
+from ase_pso.runtime.inputs import same_files
+from ase_pso.runtime.ranks import ranks_of
 
 
 def read_start(name: str) -> Atoms:
@@ -64,7 +66,8 @@ def _start_and_model(options: Namespace) -> tuple[Atoms, Model]:
 
 
 def run(options: Namespace) -> None:
-    atoms, model = _start_and_model(options)
+    with same_files(ranks_of(None)):
+        atoms, model = _start_and_model(options)
     if needs_tip4p(model.terms, list(atoms.symbols)):
         model = require_model(model + Model.from_potential(tip4p()))
     calculator = None

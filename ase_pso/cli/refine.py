@@ -15,12 +15,16 @@ from ase_pso.md.running import sample_states
 from ase_pso.references.comparison import relative_force_errors
 from ase_pso.refinement.optimizer import EnsembleRefinement
 from ase_pso.report.tables import relative_table
+from ase_pso.runtime.inputs import same_files
+from ase_pso.runtime.ranks import ranks_of
 
 _FILES = ("potential.json", "rdf.csv", "refinement.png")
 
 
 def run(options: Namespace) -> None:
-    steps, setup = whole(options.steps, "--steps"), RefiningSetup(options.job, options.threads)
+    steps = whole(options.steps, "--steps")
+    with same_files(ranks_of(None)):
+        setup = RefiningSetup(options.job, options.threads)
     checkpoints = Checkpoints(options, "refine-restart.json", EnsembleRefinement)
     with located(options.job):
         refinement = checkpoints.opened(lambda **more: setup.refinement(rng=options.seed, **more))

@@ -9,6 +9,8 @@ from ase_pso.cli.common import read_options
 from ase_pso.errors import InputError, located
 from ase_pso.io.jobs.job import Job, Key, read_job
 from ase_pso.io.text import number
+from ase_pso.runtime.inputs import same_files
+from ase_pso.runtime.ranks import ranks_of
 
 # Options that go into the job as they are.
 _PLAIN: dict[str, Key] = {
@@ -83,7 +85,8 @@ def job_from(options: Namespace) -> Job:
     if any(name.lower().endswith(".toml") for name in options.data):
         if len(options.data) > 1:
             raise InputError("a job file names its own data, so give it alone")
-        job = read_job(options.data[0])
+        with same_files(ranks_of(None)):
+            job = read_job(options.data[0])
     else:
         job = Job({"data": [{"files": options.data}]})
     _apply(job, options)

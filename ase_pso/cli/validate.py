@@ -15,12 +15,15 @@ from ase_pso.models.loading import load_potential
 from ase_pso.properties.subjects import given_phases
 from ase_pso.properties.validation import validate
 from ase_pso.report.tables import aligned, title_of
+from ase_pso.runtime.inputs import same_files
 from ase_pso.runtime.launch import leads
+from ase_pso.runtime.ranks import ranks_of
 
 
 def run(options: Namespace) -> None:
     species = options.species and options.species.replace(",", " ").split()
-    potential = with_cutoff(load_potential(options.potential, species), options.cutoff)
+    with same_files(ranks := ranks_of(None)):
+        potential = with_cutoff(load_potential(options.potential, species), options.cutoff)
     references = {}
     for text in (entry for given in options.reference for entry in given.split(",")):
         with located(f"--reference {text}"):
@@ -30,12 +33,14 @@ def run(options: Namespace) -> None:
     is_a_file = against and not names_a_class(against) and Path(against).suffix
     if against is None or is_a_file or against in SETS or Path(against).exists():
         refuse_calculator_options(options.calculator_option)
-        against = against and load_potential(against, potential.species)
+        with same_files(ranks):
+            against = against and load_potential(against, potential.species)
     else:
         against = named_calculator(against, options.calculator_option)
     structures = []
     for path in options.structure:
-        structures.append(read_crystal(path))
+        with same_files(ranks):
+            structures.append(read_crystal(path))
         with located(path):
             given_phases(potential, structures[-1:])
     folder = output_folder(options.out)

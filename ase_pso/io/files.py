@@ -23,6 +23,7 @@ from pathlib import Path
 from typing import Any
 
 from ase_pso.errors import InputError, located
+from ase_pso.runtime.inputs import note_file
 from ase_pso.runtime.launch import leads
 
 PathLike = str | os.PathLike[str]
@@ -67,6 +68,8 @@ def read_bytes(path: PathLike, *, most: int | None = None, named: bool = True) -
 
     ``most`` limits the bytes. Without ``named``, the caller puts the path into an error.
     """
+    if most is None:  # or it is only a look at the format
+        note_file(path)
     try:
         return _unpacked_bytes(path, most)
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:

@@ -99,6 +99,8 @@ def guard_job() -> None:
         if isinstance(error, LaunchError):
             end_unconnected_job(say)
         elif is_shared():
+            if launch().spans_hosts:
+                error.add_note(f"This happened in {launch().name}.")
             end_job(say, INTERRUPTED if isinstance(error, KeyboardInterrupt) else 1)
         else:
             say()

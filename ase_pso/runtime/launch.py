@@ -4,6 +4,7 @@ This imports nothing heavy, and MPI only when asked to connect.
 """
 
 import os
+import platform
 import re
 import sys
 import warnings
@@ -37,6 +38,15 @@ class Launch(NamedTuple):
     size: int = 1
     rank: int = 0
     on_node: int = 1  # the most processes on one node
+
+    @property
+    def spans_hosts(self) -> bool:
+        return self.on_node < self.size
+
+    @property
+    def name(self) -> str:
+        """What a message calls this process."""
+        return f"rank {self.rank}" + f" on {platform.node()}" * self.spans_hosts
 
 
 def launch() -> Launch:

@@ -23,6 +23,7 @@ import numpy as np
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError
 from ase_pso.runtime.failure import guard_job
+from ase_pso.runtime.inputs import SAME_FILES
 from ase_pso.runtime.launch import OutOfStepError, connect, is_shared, launch, running_mpi
 from ase_pso.runtime.stopping import Stop, note_agreement, ranks_agreed
 from ase_pso.runtime.threads import cores, in_slices, library_threads
@@ -191,11 +192,19 @@ class Ranks:
         differing = [
             name for name in {**first, **identity} if first.get(name) != identity.get(name)
         ]
-        for rank, names in enumerate(self.gathered(differing)):
-            if names:
+        for rank, what in enumerate(self.gathered(differing)):
+            if what:
+                names = self.names()
+                hint = _ALONE_HINT if names[0] == "rank 0" else f"{SAME_FILES}; {_ALONE_HINT}"
                 raise InputError(
-                    f"rank {rank} has another {' and '.join(names)} than rank 0: {_ALONE_HINT}"
+                    f"{names[rank]} has another {' and '.join(what)} than {names[0]}: {hint}"
                 )
+
+    def names(self) -> list[str]:
+        """Return what a message calls each rank: with its host, if there are several hosts."""
+        hosts = self.gathered(socket.gethostname())
+        has_several = len(set(hosts)) > 1
+        return [f"rank {rank}" + f" on {host}" * has_several for rank, host in enumerate(hosts)]
 
     def neighbours(self) -> int:
         """Return how many processes of the job may run on the cores of this one."""

@@ -22,7 +22,8 @@ from ase_pso.io.jobs.sets import Sets
 from ase_pso.io.readers.reading import read_crystal
 from ase_pso.potential.model import Model
 from ase_pso.potential.terms.collection import term_from_dict
-from ase_pso.runtime.ranks import ALONE, Ranks, new_seed
+from ase_pso.runtime.inputs import same_files
+from ase_pso.runtime.ranks import ALONE, Ranks, new_seed, ranks_of
 from ase_pso.structure.neighbor_list import NeighborList
 from ase_pso.structure.topology import Topology
 
@@ -71,7 +72,9 @@ class Setup:
         with job.at("model"):
             names = model_names(job.get("model")) if "model" in job.content else []
 
-        data = Sets(job, self.seed, readers if is_open or "many-body" in names else ALONE)
+        ranks = ranks_of(None)
+        with same_files(ranks):
+            data = Sets(job, self.seed, readers if is_open or "many-body" in names else ALONE)
         sets, self.tests = data.training, data.tests
         if not sets:
             with job.at("data"):
@@ -81,13 +84,15 @@ class Setup:
         if is_open:
             job.content["model"], reason = chosen_model(job, frames)
             self.choice = f"No model was named, so this fits {job.get('model')}: {reason}."
-        model, self.start = build_model(job, frames), start_of(job, frames)
+        with same_files(ranks):
+            model, self.start = build_model(job, frames), start_of(job, frames)
         with job.at("priors"):
             for name, entry in job.get("priors", {}).items():
                 prior_formula(model, name, entry)
-        measured = [
-            self._measured(k, entry, model) for k, entry in enumerate(job.get("measured", []))
-        ]
+        with same_files(ranks):
+            measured = [
+                self._measured(k, entry, model) for k, entry in enumerate(job.get("measured", []))
+            ]
         with self._blame():
             self.objective = Objective(
                 model,

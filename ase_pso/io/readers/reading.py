@@ -24,6 +24,7 @@ from ase_pso.io.readers.xyz_results import read_xyz
 from ase_pso.io.text import counted
 from ase_pso.references.divided import Outline, rank_of_frame
 from ase_pso.references.frames import Holder
+from ase_pso.runtime.inputs import note_file, same_files
 from ase_pso.runtime.ranks import ALONE, Ranks
 from ase_pso.units import GPA
 
@@ -85,6 +86,9 @@ def read_frames(
 ) -> list[Atoms]:
     """Read the frames. Several ranks divide them, as ``references/divided.py`` describes."""
     files, frames = each_run_once(list(expanded(paths))), list[Atoms]()
+    with same_files(ranks):  # now, for a rank that parses only its own frames cannot tell later
+        for path, _ in files:
+            note_file(path)
     is_one_file = len(files) == 1
     while files:
         path, wanted = files.pop(0)
@@ -268,6 +272,7 @@ def read_structures(path: PathLike) -> list[tuple[str, Atoms]]:
     ((name, wanted), *others) = expanded([path])
     if others:
         raise InputError(f"{path}: stands for several files; name one")
+    note_file(name)
     format = format_of(name)
     text = read_text(name) if format in ("xyz", "cp2k-pos") else None
     with located(name):
