@@ -86,10 +86,12 @@ def _start_workers(options: Namespace, stack: ExitStack) -> None:
 
 
 def _prepare(out: str, comm: bool | None) -> None:
-    """Lock an output folder that exists already, before anything is read from it or computed."""
+    """Compare the hosts, and lock an existing output folder, before anything is read or done."""
+    from ase_pso.runtime.hosts import check_hosts
     from ase_pso.runtime.ranks import ranks_of
 
     ranks = ranks_of(comm)
+    check_hosts(ranks)
     if ranks.from_leader(lambda: os.path.isdir(out)):  # other hosts need not have it
         output_folder(out, ranks)
 

@@ -23,6 +23,7 @@ from ase import Atoms
 from ase_pso.errors import InputError, finite, whole
 from ase_pso.io.files import PathLike, read_versioned, remove_leftovers, write_files
 from ase_pso.runtime import stopping
+from ase_pso.runtime.hosts import check_hosts
 from ase_pso.runtime.ranks import ranks_of
 from ase_pso.runtime.stopping import TIME_LIMIT, Stop
 from ase_pso.runtime.trajectory import Recorder
@@ -71,6 +72,7 @@ class Driver(ABC):
         self.restart = None if restart is None else Path(restart)
         self.observers: list[tuple[Callable[..., Any], int, tuple[Any, ...], dict[str, Any]]] = []
         self._ranks = ranks_of(comm)
+        check_hosts(self._ranks)
         self._logfile, self._recorder = logfile, Recorder(trajectory)
         self._phase: Literal["attempt", "take", "idle"] = "idle"
         self._saved_step = 0
