@@ -112,8 +112,15 @@ def test_each_communicator_has_a_fit_of_its_own(script):
             """,
             "rank 1 has ended while others need it",
         ),
+        (
+            """
+            from ase_pso.runtime.ranks import np, ranks_of
+            ranks_of(None).merged(np.zeros(4 + rank // 2))
+            """,
+            "no longer doing the same calculation",
+        ),
     ],
-    ids=["exception", "before MPI", "other data", "exit"],
+    ids=["exception", "before MPI", "other data", "exit", "out of step"],
 )
 def test_a_failure_ends_the_job_with_one_message(script, code, message):
     job = script(3, code)
