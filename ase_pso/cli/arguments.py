@@ -345,6 +345,16 @@ def _models(models: ArgumentParser) -> None:
     models.add_argument("name", nargs="?", metavar="NAME", help="show its formulas and parameters")
 
 
+def _compile(compiling: ArgumentParser) -> None:
+    compiling.epilog = (
+        "Other commands compile what they need when they first run. This one spares them that, in "
+        "a container or before a batch job. The code suits only this kind of processor."
+    )
+    compiling.add_argument(
+        "--threads", type=int, metavar="N", help="default: OMP_NUM_THREADS, or all cores"
+    )
+
+
 # Each is run by the module of its name.
 _COMMANDS = {
     "demo": ("fit our DFT data for iodide and water, then search I(H2O)4", _demo),
@@ -363,4 +373,5 @@ _COMMANDS = {
     "export": ("write a potential for LAMMPS, OpenMM or GROMACS, or as tables", _export),
     "inspect": ("show what reference data hold, and what looks wrong in them", _inspect),
     "models": ("list the models and the published potentials, or show one", _models),
+    "compile": ("compile all kernels and the formulas of the models into the cache", _compile),
 }

@@ -2,9 +2,16 @@
 
 import logging
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from ase_pso.runtime.launch import leads
+from ase_pso.runtime.progress import on_idle, status
+
+# In seconds: before an activity is shown on a terminal, and between the lines of a log.
+_PATIENCE, _BETWEEN_LINES = 1.5, 30.0
 
 
 class OutOfTimeError(Exception):
@@ -52,3 +59,39 @@ def advance(bar: Any, share: float, text: str) -> None:
     bar.set_postfix_str(text, refresh=False)
     bar.miniters = 0
     bar.update(0)
+
+
+@contextmanager
+def shown_activities() -> Iterator[None]:
+    """Show any long activity: on a terminal in one line that changes, and in a log now and then."""
+    ended, lock, lines = threading.Event(), threading.Lock(), list[Any]()
+
+    def clear() -> None:
+        with lock:
+            while lines:
+                lines.pop().close()
+
+    def show(text: str) -> None:
+        from tqdm import tqdm
+
+        if not lines:
+            lines.append(tqdm(bar_format="{desc}", leave=False))
+        lines[0].set_description_str(text)
+
+    def watch() -> None:
+        is_live = on_terminal()
+        while not ended.wait(0.5 if is_live else _BETWEEN_LINES):
+            with lock:
+                text, seconds = status() or ("", 0.0)
+                if seconds > (_PATIENCE if is_live else _BETWEEN_LINES / 2):
+                    (show if is_live else notify)(f"{text}: {seconds:.0f} s so far")
+
+    on_idle.append(clear)
+    if leads():
+        threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
+        on_idle.remove(clear)
+        clear()

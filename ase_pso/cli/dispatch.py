@@ -16,7 +16,7 @@ from functools import partial
 from importlib import import_module
 
 from ase_pso.cli.arguments import parser
-from ase_pso.cli.console import ConsoleHandler, OutOfTimeError, notify
+from ase_pso.cli.console import ConsoleHandler, OutOfTimeError, notify, shown_activities
 from ase_pso.cli.folders import output_folder, releasing_folders
 from ase_pso.errors import CoverageWarning, DataWarning, FitWarning, InputError, SearchWarning
 from ase_pso.runtime.compiling import before_compiling
@@ -28,6 +28,11 @@ from ase_pso.runtime.stopping import ranks_agreed
 BAD_INPUT, OUT_OF_TIME = 2, 75
 _ON_ALL_RANKS = ("fit", "compare", "hop", "refine", "validate", "learn", "demo")
 _WRITE_A_FOLDER = ("fit", "compare", "hop", "refine", "validate", "learn", "demo", "export")
+_DRAWING = {
+    "fit": ("ase_pso.report.plots", "ase.io.extxyz"),
+    "validate": ("ase_pso.report.plots",),
+    "hop": ("ase_pso.report.structures", "ase.io.extxyz", "ase_pso.runtime.trajectory"),
+}
 
 
 def dispatch(arguments: Sequence[str] | None, started: float) -> int:
@@ -50,6 +55,8 @@ def dispatch(arguments: Sequence[str] | None, started: float) -> int:
                 if options.command in _ON_ALL_RANKS and not is_shared():
                     before_compiling.append(partial(_start_workers, options, stack))
                     stack.callback(before_compiling.clear)
+                    _start_drawing(options, stack)
+                stack.enter_context(shown_activities())
                 import_module(f"ase_pso.cli.{options.command}").run(options)
             sys.stdout.flush()
         except OutOfTimeError as error:
@@ -76,13 +83,27 @@ def dispatch(arguments: Sequence[str] | None, started: float) -> int:
     return 0
 
 
+def _start_drawing(options: Namespace, stack: ExitStack) -> None:
+    """Let a second core import what the pictures need, while this one computes."""
+    from ase_pso.runtime.processes import second_process
+
+    modules = _DRAWING.get(options.command)
+    is_wanted = getattr(options, "report", True) and "matplotlib" not in sys.modules
+    if modules and is_wanted and _idle_cores(options):
+        stack.enter_context(second_process("ase_pso.report.figures", *modules))
+
+
+def _idle_cores(options: Namespace) -> int:
+    from ase_pso.runtime.threads import thread_count
+
+    return thread_count(getattr(options, "threads", None)) - 1
+
+
 def _start_workers(options: Namespace, stack: ExitStack) -> None:
     """Let the other cores compile what this command will need, for as long as it runs."""
     from ase_pso.kernels.runtime.workers import needed_after, workers
-    from ase_pso.runtime.threads import thread_count
 
-    idle = thread_count(getattr(options, "threads", None)) - 1
-    stack.enter_context(workers(idle, needed_after(options.command)))
+    stack.enter_context(workers(_idle_cores(options), needed_after(options.command)))
 
 
 def _prepare(out: str, comm: bool | None) -> None:

@@ -41,6 +41,7 @@ from ase_pso.references.comparison import Comparison
 from ase_pso.references.divided import holding_ranks, in_full
 from ase_pso.references.frames import TARGETS, Reference, data_hash
 from ase_pso.runtime.driver import digest
+from ase_pso.runtime.progress import activity
 from ase_pso.runtime.ranks import ALONE, ranks_of
 from ase_pso.runtime.threads import library_threads, thread_count
 from ase_pso.version import __version__
@@ -219,6 +220,7 @@ class Objective:
         if self._dipole_penalties and "dipole" not in self.targets:
             self.targets = (*self.targets, "dipole")
 
+    @activity("listing the neighbours")
     def _dataset_of(self, frame_sets: Sequence[Part], **options: Any) -> Dataset:
         return Dataset(self.model, frame_sets, self._baseline, lattice=self._lattice, **options)
 

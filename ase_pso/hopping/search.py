@@ -29,6 +29,7 @@ from ase_pso.hopping.walk import COUNTS, WalkLog
 from ase_pso.io.files import PathLike
 from ase_pso.io.text import html_table
 from ase_pso.runtime.driver import Driver, OtherRunError
+from ase_pso.runtime.progress import activity
 from ase_pso.runtime.threads import library_threads, thread_count
 
 _LOG_EVERY = 1000  # steps, beside those that find a new best
@@ -243,6 +244,7 @@ class FreeEnergyBasinHopping(Driver):
         """Return the thermodynamics of ``minima``, by default with the options of the search."""
         return Thermodynamics(self.minima, quantum=quantum, rigid_rotor=rigid_rotor)
 
+    @activity("sampling the basins")
     def anharmonic(
         self, count: int = 5, *, temperature_K: float | None = None, samples: int | None = None
     ) -> list[Anharmonic]:

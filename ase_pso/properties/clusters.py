@@ -18,6 +18,7 @@ from ase_pso.hopping.search import FreeEnergyBasinHopping
 from ase_pso.potential.potential import Potential
 from ase_pso.properties.parts import Part, interacting_pairs
 from ase_pso.properties.results import Finding, Results, Row
+from ase_pso.runtime.progress import tracked
 
 _STEPS, _FEW_STEPS = 40, 4
 _BOUND = 1e-5  # eV
@@ -117,7 +118,7 @@ def cluster_results(
     results = Results()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SearchWarning)
-        for monomers in _clusters(potential):
+        for monomers in tracked(list(_clusters(potential)), "clusters"):
             results.add(_cluster(monomers, potential, members, other))
     results.rows = _apart_from(results.rows, crystals)
     return results

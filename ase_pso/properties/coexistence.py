@@ -22,6 +22,7 @@ from ase_pso.properties.crystals.defects import pushed_apart
 from ase_pso.properties.crystals.deformation import spacing_of
 from ase_pso.properties.heat import FLOWS, PS
 from ase_pso.properties.results import Curve, Results, Row
+from ase_pso.runtime.progress import activity
 from ase_pso.units import GPA
 
 _SAMPLES, _BETWEEN_SAMPLES = 4, 25  # of the stress, before the cell is changed
@@ -217,6 +218,7 @@ def _followed(
     return Outcome(times, temperatures, *means, noise, has_settled), shares[-1]
 
 
+@activity("the melting point")
 def melting(
     subject: str,
     runs: Coexistence,

@@ -21,6 +21,7 @@ from ase_pso.properties.crystals.crystal import Crystal
 from ase_pso.properties.crystals.deformation import spacing_of
 from ase_pso.properties.parts import neutral_formula, parts_in
 from ase_pso.properties.results import Curve, Finding, Results, Row
+from ase_pso.runtime.progress import activity
 from ase_pso.units import GPA
 
 PROPERTIES = (
@@ -76,6 +77,7 @@ def fluid_start(potential: Potential) -> tuple[Atoms, float] | None:
     return liquid_box(formula, density_of(box) * box.cell.volume / max(45 * count, 250)), _FLUID_K
 
 
+@activity("a hot run")
 def hot_run(potential: Potential, atoms: Atoms, temperature_K: float, name: str = "") -> Finding:
     what = f"{name or atoms.get_chemical_formula()} at {temperature_K:.0f} K"
     try:
@@ -122,6 +124,7 @@ def _cooled(
     return dynamics
 
 
+@activity("the liquid")
 def liquid(
     potential: Potential,
     subject: str,
@@ -203,6 +206,7 @@ def z_point(potential: Potential, atoms: Atoms, start_K: float, ps: float, rng: 
     return Point(start_K, temperature, error, pressure, state)
 
 
+@activity("the melting point")
 def z_runs(
     potential: Potential, piece: Atoms, ps: float, seed: int, side_by_side: Callable[..., Any]
 ) -> Callable[[Floats], list[Point]]:

@@ -14,6 +14,7 @@ from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms import Template
 from ase_pso.properties.heat import PS
 from ase_pso.properties.results import Curve, Finding, Results, Row
+from ase_pso.runtime.progress import activity
 
 HOT_K = 500.0
 PROPERTIES = ("density", "heat_of_vaporisation")
@@ -21,6 +22,7 @@ _STEP, _BETWEEN_LOOKS = 0.5 * units.fs, 200
 _VOLUME_OF_HYDROGEN, _VOLUME = 7.0, 18.0  # Å³ for each atom, as in a typical organic liquid
 
 
+@activity("a hot run")
 def hot_molecule(potential: Potential, template: Template, ps: float, seed: int) -> Finding:
     """Run one molecule with its true masses, and watch its bonds."""
     what, rng = f"{template.name} at {HOT_K:g} K", np.random.default_rng(seed)
@@ -52,6 +54,7 @@ def box_of(potential: Potential, template: Template, atoms: int) -> Atoms:
     return liquid_box(f"({template.name}){count}", density, molecules=potential)
 
 
+@activity("the liquid")
 def liquid_results(
     potential: Potential, template: Template, temperature_K: float, atoms: int, ps: float, seed: int
 ) -> Results:

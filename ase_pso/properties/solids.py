@@ -24,6 +24,7 @@ from ase_pso.properties.crystals.phonons import dispersion
 from ase_pso.properties.results import Curve, Results, Row
 from ase_pso.properties.subjects import GUESS, Subject
 from ase_pso.properties.wells import main_well
+from ase_pso.runtime.progress import activity, tracked
 
 OTHER_NAMES = ("structure", "space_group", "lowest", "volume", "phonons", "highest_frequency")
 _EQUATION_OF_STATE = np.linspace(0.9, 1.1, 21)
@@ -112,7 +113,8 @@ class Solid(Results):
         self.rows.append(Row(self.subject.key, name, label, unit, value))
 
     def _add(self, crystal: Crystal, name: str, of: table.Property, wanted: bool = True) -> None:
-        estimate = of.of(crystal) if wanted else Estimate(UNSTABLE)
+        with activity(f"{of.label} of {self.title}"):
+            estimate = of.of(crystal) if wanted else Estimate(UNSTABLE)
         self._estimates[name], self._properties[name] = estimate, of
         self._row(name, ", ".join(filter(None, (of.label, estimate.kind))), of.unit, estimate.value)
 
@@ -161,6 +163,7 @@ class Solid(Results):
         axes = f"{self.title}: equation of state", "Volume (Å³/atom)", "Energy (eV/atom)"
         self.curves.append(Curve(*axes, label, volumes, energies, style))
 
+    @activity("phonons")
     def _draw_phonons(self, crystal: Crystal, label: str, style: str) -> Floats:
         """Return the frequencies that are exact, and the highest along the path."""
         try:
@@ -181,6 +184,7 @@ class Solid(Results):
                 Curve(*axes, label, surfaces.SHARES, np.array(energies), "." + style)
             )
 
+    @activity("error bars")
     def add_error_bars(self, calculators: Sequence[Any], imposed: Collection[str]) -> None:
         """Add the spread over an ensemble, whose members are evaluated at the fit's geometries.
 
@@ -204,6 +208,7 @@ class Solid(Results):
             if np.isfinite(value_m).sum() > 1:
                 row.error = float(np.std(np.extract(np.isfinite(value_m), value_m), ddof=1))
 
+    @activity("with the other calculator")
     def add_other(
         self, calculator: Any, label: str, elements: dict[str, Crystal]
     ) -> Crystal | None:
@@ -224,7 +229,7 @@ class Solid(Results):
         is_stable = theirs.is_stable and frequencies.min() >= -_IMAGINARY * frequencies.max()
         rows["phonons"].other = "stable" if is_stable else UNSTABLE
         rows["highest_frequency"].other = float(frequencies.max()) if is_stable else UNSTABLE
-        for name, of in self._properties.items():
+        for name, of in tracked(self._properties.items()):
             needs_stability = of.unit in ("GPa", "eV", "J/m²", "mJ/m²") or name.endswith("slope")
             if needs_stability and not is_stable:
                 rows[name].other = UNSTABLE

@@ -34,6 +34,7 @@ from ase_pso.properties.solid_findings import judged
 from ase_pso.properties.solids import Solid
 from ase_pso.properties.subjects import Subject, given_phases, subjects_of
 from ase_pso.properties.tails import tail_findings
+from ase_pso.runtime.progress import activity, tracked
 from ase_pso.runtime.ranks import ranks_of, side_by_side
 from ase_pso.runtime.threads import library_threads, thread_count
 from ase_pso.structure.topology import Topology, refuse_atom_types
@@ -42,6 +43,7 @@ _MEMBERS = 12
 _POOR = 0.5  # the error of the forces, as a share of the forces themselves
 
 
+@activity("validating")
 def validate(
     potential: Potential | Model,
     *,
@@ -157,7 +159,7 @@ def _add_solids(
     imposed += potential._recorded(
         "targets", lambda targets: [f"{t['property']} of {t['crystal']}" for t in targets], []
     )
-    for subject in subjects:
+    for subject in tracked(subjects, "crystals"):
         solid = Solid(subject, calculator, potential.name, ours, molecules)
         solid.add_error_bars(calculators, imposed)
         beside = other and solid.add_other(other, validation.other_name or "", theirs)

@@ -14,6 +14,7 @@ from ase_pso.errors import InputError, located
 from ase_pso.potential.potential import Potential
 from ase_pso.references.divided import holding_ranks, is_here, undivided
 from ase_pso.references.frames import TARGETS, Reference, as_references, dipole_of
+from ase_pso.runtime.progress import activity, tracked
 from ase_pso.units import GPA
 
 
@@ -126,6 +127,7 @@ class Comparison:
 _Prediction = tuple[Reference, dict[str, Floats], Floats]
 
 
+@activity("predicting the frames")
 def _predictions(potential: Potential, references: Sequence[Reference]) -> list[_Prediction]:
     """Return each frame with the potential's results for it, and with its range of densities."""
     calculator, ranks = potential.calculator(skin=0, warn=False), holding_ranks(references)
@@ -144,7 +146,9 @@ def _predictions(potential: Potential, references: Sequence[Reference]) -> list[
         return undivided(reference), ours, calculator.densities
 
     done = ranks.own_result(
-        lambda: {f: predicted(frame) for f, frame in enumerate(references) if is_here(frame)}
+        lambda: {
+            f: predicted(frame) for f, frame in enumerate(tracked(references)) if is_here(frame)
+        }
     )
     for of_rank in ranks.sent_to_leader(done):
         done |= of_rank

@@ -16,6 +16,7 @@ from ase_pso.md.state import State
 from ase_pso.refinement.merit import Merit
 from ase_pso.refinement.steps import Linearised, effective_share
 from ase_pso.refinement.variables import Variables
+from ase_pso.runtime.progress import activity
 from ase_pso.runtime.ranks import Ranks, side_by_side
 
 _SIGNAL = 2.5  # below this, a step is mostly noise
@@ -115,6 +116,7 @@ class Trials:
                 new.radius = min(2 * old.radius, -math.log(self.share))
         return self._planned(new, gram_bcc, state_averages, kept)
 
+    @activity("sampling the liquid")
     def _side_by_side(self, work: Callable[[int], Any]) -> list[Any]:
         return side_by_side(work, len(self.states), self.ranks, self.threads)
 

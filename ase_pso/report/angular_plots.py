@@ -15,6 +15,7 @@ from ase_pso.potential.terms.expansion import Expansion
 from ase_pso.references.frames import Reference
 from ase_pso.report.figures import panels, png
 from ase_pso.report.tables import title_of
+from ase_pso.runtime.progress import activity
 
 _ATOMS, _DOTS = 3000, 1500
 
@@ -25,6 +26,7 @@ def _sample(potential: Potential, references: Sequence[Reference]) -> Batch:
     return Batch([reference.atoms for reference in references[::stride]], potential.species, radius)
 
 
+@activity("drawing the three-body energy")
 def maps_plot(potential: Potential, references: Sequence[Reference]) -> bytes:
     """Draw the three-body energy around each element, as a map of where a second neighbour is."""
     expansions = potential.terms.sums.expansions

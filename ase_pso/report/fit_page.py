@@ -37,6 +37,7 @@ from ase_pso.report.tables import (
     target_rows,
     title_of,
 )
+from ase_pso.runtime.progress import activity
 from ase_pso.runtime.trajectory import xyz_text
 
 _WORST, _OVERFIT, _POOR = 10, 2.0, 0.5
@@ -201,6 +202,7 @@ class FitReport:
     def worst_frames(self) -> str:
         return xyz_text([frame.atoms() for frame in self._worst])
 
+    @activity("writing the report")
     def html(self, unit: str | None = None) -> str:
         potential, objective, optimizer = self._potential, self._objective, self._optimizer
         errors = {name: comparison.errors() for name, comparison in self._sets.items()}

@@ -16,6 +16,7 @@ from ase_pso.references.coverage import bond_angles, coverage, curve
 from ase_pso.references.frames import TARGETS, Reference
 from ase_pso.report.figures import COLOURS, drawn, panels, png
 from ase_pso.report.tables import title_of
+from ase_pso.runtime.progress import activity
 from ase_pso.units import GPA
 
 if TYPE_CHECKING:
@@ -88,6 +89,7 @@ class _Sampled(NamedTuple):
     angles: Floats
 
 
+@activity("drawing the functions")
 def functions_plot(potential: Potential, references: Sequence[Reference]) -> bytes:
     """Draw each fitted function, and shade the arguments that the data never had."""
     by_curve: dict[Any, list[tuple[Function, Floats]]] = {}

@@ -1,10 +1,11 @@
 """What happens when the cache lacks some compiled code: a notice, and the start of workers."""
 
 import logging
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from ase_pso.runtime.launch import leads
+from ase_pso.runtime.launch import launch, leads
 
 # What is being compiled, by the start of its name. The first match counts.
 _PURPOSES = {
@@ -27,7 +28,9 @@ def announce(name: str, folder: Path | None) -> None:
     while before_compiling:
         before_compiling.pop()()
     purpose = next(text for start, text in _PURPOSES.items() if name.startswith(start))
-    if purpose in _announced or not leads():
+    here = launch()
+    is_first_of_its_host = here.spans_hosts and here.rank % here.on_node == 0
+    if purpose in _announced or not (leads() or is_first_of_its_host):
         return
     notice = f"Compiling {purpose}."
     if not _announced:
@@ -37,4 +40,7 @@ def announce(name: str, folder: Path | None) -> None:
             else " The code cannot be kept; set ASE_PSO_CACHE to a writable folder."
         )
     _announced.add(purpose)
-    logging.getLogger("ase_pso").warning(notice)
+    if leads():
+        logging.getLogger("ase_pso").warning(notice)
+    else:  # another host may have a cache of its own, and the others then wait for it
+        print(f"{here.name}: {notice}", file=sys.stderr)

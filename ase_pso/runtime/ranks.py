@@ -25,6 +25,7 @@ from ase_pso.errors import InputError
 from ase_pso.runtime.failure import guard_job
 from ase_pso.runtime.inputs import SAME_FILES
 from ase_pso.runtime.launch import OutOfStepError, connect, is_shared, launch, running_mpi
+from ase_pso.runtime.progress import activity
 from ase_pso.runtime.stopping import Stop, note_agreement, ranks_agreed
 from ase_pso.runtime.threads import cores, in_slices, library_threads
 
@@ -258,8 +259,9 @@ def side_by_side(
                 outcomes[k] = work(k), None
             except InputError as error:
                 outcomes[k] = None, error  # type: ignore[assignment]
+            counted.done = len(outcomes)
 
-    with library_threads():
+    with library_threads(), activity(total=len(indices)) as counted:
         in_slices(take, min(threads, len(indices)), threads)
     every = {
         k: result

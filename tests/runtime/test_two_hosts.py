@@ -1,6 +1,5 @@
 """Jobs on two hosts that share no disk: network namespaces, which are joined only to each other."""
 
-import hashlib
 import os
 import shlex
 import shutil
@@ -102,10 +101,6 @@ def copy_the_cache(root):
     source, target = cache_folder(), root / cache_folder().name
     with suppress(shutil.Error):  # other tests are writing there, and their temporary files go
         shutil.copytree(source, target)
-    # Numba names the folder of a formula's code after the path of its source.
-    old, new = (f"{p.name}_{hashlib.sha1(bytes(p)).hexdigest()}" for p in (source, target))
-    with suppress(FileNotFoundError):
-        (target / old).rename(target / new)
 
 
 def test_two_hosts_give_the_results_of_one_process(job, network, tmp_path):

@@ -24,6 +24,7 @@ from ase_pso.potential.model import Model
 from ase_pso.potential.terms.collection import Group, Terms, group_of
 from ase_pso.potential.terms.function import EVERY
 from ase_pso.references.frames import Reference
+from ase_pso.runtime.progress import tracked
 from ase_pso.runtime.ranks import ALONE, Ranks
 from ase_pso.structure.neighbor_list import NeighborList, lengths
 
@@ -92,7 +93,7 @@ class Dataset:
             last = [] if part.anchor is None else [listed(terms, part.anchor._replace(weight=0.0))]
             indices = [k for k, is_local in islice(numbered, len(part.references)) if is_local]
             pending, size = [], 0
-            for done, k in enumerate(indices, start=1):
+            for done, k in enumerate(tracked(indices), start=1):
                 pending.append(listed(terms, everything[k]))
                 size += frame_size(pending[-1][1]) + width * len(everything[k].atoms)
                 if size >= PAIRS_PER_BLOCK or done == len(indices):

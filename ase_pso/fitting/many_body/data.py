@@ -14,6 +14,7 @@ from ase_pso.calculators.descriptors import Batch, Descriptors
 from ase_pso.errors import InputError, located
 from ase_pso.fitting.frame_sets import Part
 from ase_pso.references.frames import TARGETS, Reference, holder_of
+from ase_pso.runtime.progress import activity
 from ase_pso.runtime.ranks import ALONE, Ranks, side_by_side
 from ase_pso.runtime.stopping import poll
 
@@ -180,6 +181,7 @@ class TrainingData:
         results = {k: result for stacks in by_rank for one in stacks for k, result in one.items()}
         return [results[k] for k in range(len(self.pieces))]
 
+    @activity("summing the normal equations")
     def summed(self, work: Callable[[list[Chunk]], tuple[int, Floats]], total: Floats) -> Floats:
         """Add each stack's array to the entry of ``total`` that it names, over all ranks."""
         for index, array in self._each(work, total[0].nbytes):

@@ -24,6 +24,7 @@ from ase_pso.io.files import PathLike
 from ase_pso.io.text import html_table
 from ase_pso.potential.potential import Potential
 from ase_pso.runtime.driver import Driver
+from ase_pso.runtime.progress import activity
 from ase_pso.runtime.threads import library_threads, thread_count
 
 
@@ -177,6 +178,7 @@ class Optimizer(Driver):
             self._cached = key, strategy._potential(self.objective, provenance, self._finished())
         return self._cached[1]
 
+    @activity("fitting the ensemble")
     def bootstrap(self, members: int = 32) -> Potential:
         """Return ``potential`` with an ensemble: fits to frames drawn again, with replacement."""
         potential, count = (
@@ -268,6 +270,7 @@ class Optimizer(Driver):
                 "check the formulas, ranges and constraints"
             )
 
+    @activity("checking crystals and repulsion")
     def _conclude(self) -> None:
         """Relax the measured crystals, and prefer a fit that is physical and repulsive."""
         strategy, objective, problem = self._strategy, self.objective, self._searched

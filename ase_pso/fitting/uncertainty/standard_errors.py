@@ -13,11 +13,13 @@ import numpy as np
 from ase_pso.arrays import Floats, Ints
 from ase_pso.fitting.problem import Problem
 from ase_pso.fitting.space import Space
+from ase_pso.runtime.progress import activity
 
 _FLAT = 1e-11  # an eigenvalue of the normal equations, scaled to a unit diagonal, that is rounding
 _TRADE = 0.995
 
 
+@activity("estimating the standard errors")
 def uncertainty_of(problem: Problem, x_v: Floats) -> dict[str, Any]:
     """Return the entry ``uncertainty`` of a potential's provenance."""
     space, gram_fcc = problem.space, problem.frame_equations(x_v)

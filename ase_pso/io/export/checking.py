@@ -20,6 +20,7 @@ from ase_pso.io.export.uf3 import FORCE_TOLERANCE
 from ase_pso.io.lammps.reading import FRAGMENT
 from ase_pso.potential.potential import Potential
 from ase_pso.properties.parts import charges_of, neutral_formula
+from ase_pso.runtime.progress import activity
 
 # The most by which LAMMPS may differ, in eV for an atom, eV/Å and GPa.
 TOLERANCES = {"energy": 1e-5, "forces": 1e-4, "stress": 1e-3}
@@ -100,6 +101,7 @@ def _input(atoms: Atoms, symbols: Sequence[str], k: int) -> str:
     return "\n".join(lines) + "\n"
 
 
+@activity("checking the files with LAMMPS")
 def differences(potential: Potential, files: Mapping[str, str], program: str) -> dict[str, float]:
     """Return the largest differences from our calculator, with the keys of TOLERANCES."""
     structures, calculator = list(trial_structures(potential)), potential.calculator(warn=False)

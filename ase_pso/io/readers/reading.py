@@ -25,6 +25,7 @@ from ase_pso.io.text import counted
 from ase_pso.references.divided import Outline, rank_of_frame
 from ase_pso.references.frames import Holder
 from ase_pso.runtime.inputs import note_file, same_files
+from ase_pso.runtime.progress import activity
 from ase_pso.runtime.ranks import ALONE, Ranks
 from ase_pso.units import GPA
 
@@ -81,6 +82,7 @@ def read_references(
     return read_frames(paths, ReadOptions(*keys, energy_unit, length_unit, species, *of_stress))
 
 
+@activity("reading the frames")
 def read_frames(
     paths: Iterable[PathLike | Iterable[PathLike]], options: ReadOptions, ranks: Ranks = ALONE
 ) -> list[Atoms]:

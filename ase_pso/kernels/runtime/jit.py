@@ -81,7 +81,7 @@ def _make_forgiving(disk: Any, name: str, on_miss: Callable[[], bool]) -> None:
     If ``on_miss`` returns True, the cache is asked once more.
     """
     ordinary_load, save, flush = disk.load_overload, disk.save_overload, disk.flush
-    # Numba's own names depend on the paths of the sources. The name of our folder covers their text.
+    # Numba's own names depend on the paths of the sources, whose text our folder's name covers.
     if folder := code_folder():
         disk._cache_file = type(disk._cache_file)(str(folder), name, 0)
 

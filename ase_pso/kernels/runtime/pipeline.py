@@ -41,7 +41,7 @@ class _Library(JITCodeLibrary):
 
 
 class _HelperLibrary(_Library):
-    """The LLVM code of a helper, which is neither optimised nor made into machine code by itself."""
+    """The LLVM code of a helper, which by itself is not optimised or made into machine code."""
 
     @property
     def codegen(self) -> Any:

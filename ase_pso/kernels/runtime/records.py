@@ -76,7 +76,7 @@ def _attribute(context: Any, builder: Any, kind: Any, pointer: Any, name: str) -
 
 
 def _constant_at(builder: Any, pointer: Any) -> Any:
-    """Load a value part by part, and tell LLVM that no store changes it, so that loops vectorise."""
+    """Load a value part by part, telling LLVM that no store changes it, so that loops vectorise."""
     kind = pointer.type.pointee
     if not isinstance(kind, ir.Aggregate):
         value = builder.load(pointer)

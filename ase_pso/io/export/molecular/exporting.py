@@ -20,6 +20,7 @@ from ase_pso.io.lammps.reading import FRAGMENT
 from ase_pso.potential.model import Model, as_potential
 from ase_pso.potential.potential import Potential
 from ase_pso.properties.parts import charges_of
+from ase_pso.runtime.progress import activity
 from ase_pso.structure.internal import internal_coordinates
 from ase_pso.structure.topology import Topology
 
@@ -69,6 +70,7 @@ def _in_straight_angles(system: MolecularSystem) -> Ints:
     return angles[np.sin(internal_coordinates(system.positions, angles)["theta"]) < 1.001e-3]
 
 
+@activity("checking the files")
 def force_difference(potential: Potential, atoms: Atoms, to: str, program: str) -> float:
     """Run the program, and return the most by which a force differs from ours, in eV/Å.
 
