@@ -10,13 +10,14 @@ import warnings
 from common import options, spread
 from peers.clusters import clusters
 from peers.fits import candidate, command, iodide, silicon
-from peers.forces import forces
+from peers.forces import families, forces
 from peers.growth import growth
 from peers.rows import Row
 
 from ase_pso import FitWarning
 
-PARTS = {p.__name__: p for p in (command, candidate, silicon, iodide, forces, clusters, growth)}
+_PARTS = command, candidate, silicon, iodide, forces, families, clusters, growth
+PARTS = {part.__name__: part for part in _PARTS}
 
 
 def duration(seconds: float) -> str:

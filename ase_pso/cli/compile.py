@@ -53,9 +53,11 @@ def _compile_formulas(name: str) -> None:
         problem.compile()
     space = problem.space
     (x_v,) = space.repaired(space.completed((space.low + space.width / 2)[None, space.searched]))
-    values = objective._named(problem, x_v)[0] | space.fixed
+    potential = objective._bare(problem, x_v)
+    terms, values = potential.terms.at(potential.values), potential.values
     for order in (1, 2):
-        ForceField(problem.terms.at(values), values, order)
+        ForceField(terms, values, order)
+    ForceField(terms.in_a_cell(values), values)
 
 
 def _start(model: Model, example: str) -> Atoms | str:
@@ -63,4 +65,5 @@ def _start(model: Model, example: str) -> Atoms | str:
     if model.terms.has_valence or model.terms.molecules:
         return _MOLECULAR.get(example, f"({example.strip('()')})2")
     symbols = string2symbols(example)
-    return bulk(example, "rocksalt", a=5.0) if len(symbols) > 1 else bulk(example, "fcc", a=3.8)
+    cell = bulk(example, "rocksalt", a=5.0) if len(symbols) > 1 else bulk(example, "fcc", a=3.8)
+    return cell.repeat(3)

@@ -26,7 +26,7 @@ on_idle: list[Callable[[], None]] = []  # called when the outermost activity has
 
 @contextmanager
 def activity(label: str = "", total: int = 0) -> Iterator[Activity]:
-    """Name what a block or a function does. Other threads work for the main one, and are ignored."""
+    """Name what a block or a function does. Only that of the main thread is shown."""
     own = Activity(label, total)
     if threading.current_thread() is not threading.main_thread():
         yield own

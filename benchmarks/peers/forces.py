@@ -14,11 +14,11 @@ from ase.calculators import emt
 from ase.md.verlet import VelocityVerlet
 from common import spread, timed
 
-from ase_pso import Cutoff, Embedding, Model, Pair, Potential, models
-from peers.lammps_runs import Lammps
+from ase_pso import Cutoff, Embedding, Model, Pair, Potential, models, read_lammps
+from peers.lammps_runs import Lammps, potential_file
 from peers.rows import Row, require_same
 
-STEPS, TURNS = 100, 15
+STEPS, TURNS = 50, 15
 EPSILON, SIGMA = 0.0103, 3.4
 
 
@@ -49,7 +49,7 @@ class Dynamics:
 
 def heated(atoms: Atoms, potential: Potential, temperature_K: float, step_fs: float) -> Atoms:
     """Return a crystal some time after its atoms got the velocities of this temperature."""
-    width = np.sqrt(units.kB * temperature_K / atoms.get_masses()[0])
+    width = np.sqrt(units.kB * temperature_K / atoms.get_masses()[:, None])
     atoms.set_velocities(np.random.default_rng(0).normal(0, width, (len(atoms), 3)))
     dynamics = Dynamics(atoms, potential.calculator(), step_fs)
     dynamics.seconds_a_step(500)
@@ -101,7 +101,7 @@ def compared(
     work = f"MD forces, {title}"
     for peer in ("LAMMPS", "Asap"):
         if times.get(peer):
-            yield Row(work, peer, times["ours"], times[peer], 1)
+            yield Row(work, peer, times["ours"], times[peer], 1.5 if peer == "LAMMPS" else 1)
     note = f"Two separate kernels gain {spread(gains)}"
     two, one = times["ours on two threads"], times["ours"]
     yield Row(f"{work}, two threads", "Ours on one", two, one, 1.7, note)
@@ -145,3 +145,32 @@ def forces(_: Namespace) -> Iterator[Row]:
     silicon = models.published("stillinger-weber-silicon")
     atoms = heated(bulk("Si", cubic=True).repeat(8), silicon, 1000, 1.0)
     yield from compared("Stillinger–Weber", atoms, silicon, 1.0, None, "")
+
+
+# The other families: a crystal, how often it is repeated, its temperature and a step in fs.
+_FILES = {
+    "Tabulated EAM": ("Cu_mishin1.eam.alloy", bulk("Cu", cubic=True), 10, 1600, 5.0),
+    "ADP": ("Ni.adp", bulk("Ni", cubic=True), 8, 1600, 5.0),
+    "Spline MEAM": ("Ti.meam.spline", bulk("Ti", orthorhombic=True), 8, 1000, 2.0),
+    "Tersoff": ("Si.tersoff", bulk("Si", cubic=True), 8, 1000, 1.0),
+    "Vashishta": ("SiC.vashishta", bulk("SiC", "zincblende", a=4.36, cubic=True), 6, 1000, 1.0),
+}
+_PAIRS = {  # LAMMPS's style, and the values in the order of its coefficients
+    "Morse": (models.morse, "morse", {"D": 0.3429, "alpha": 1.3588, "r0": 2.866}),
+    "Buckingham": (models.buckingham, "buck", {"A": 9000.0, "rho": 0.23, "C": 90.0}),
+}
+
+
+def families(_: Namespace) -> Iterator[Row]:
+    """The other pair styles, with LAMMPS's own potential files where it has them."""
+    for title, (model, name, values) in _PAIRS.items():
+        potential = model("Cu", cutoff=Cutoff(6.0, "shift"), **values).potential()
+        style = f"pair_style {name} 6.0\npair_coeff 1 1 {' '.join(map(str, values.values()))}"
+        atoms = heated(bulk("Cu", cubic=True).repeat(10), potential, 1600, 5.0)
+        yield from compared(title, atoms, potential, 5.0, None, style)
+    for title, (name, cell, repeats, temperature_K, step_fs) in _FILES.items():
+        path, species = potential_file(name), sorted(cell.symbols.species())
+        potential, kind = read_lammps(path, species), name.split(".", 1)[1].replace(".", "/")
+        style = f"pair_style {kind}\npair_coeff * * {path} {' '.join(species)}"
+        atoms = heated(cell.repeat(repeats), potential, temperature_K, step_fs)
+        yield from compared(title, atoms, potential, step_fs, None, style)

@@ -4,6 +4,7 @@ import ctypes
 import sys
 import tempfile
 from contextlib import chdir
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,13 @@ def silent_lammps(*options: str) -> Any:
     from lammps import lammps
 
     return lammps(cmdargs=["-log", "none", "-screen", "none", *options])
+
+
+def potential_file(name: str) -> Path:
+    """Return one of the potential files that come with LAMMPS."""
+    spec = find_spec("lammps")
+    assert spec is not None and spec.origin is not None
+    return Path(spec.origin).parent / "share/lammps/potentials" / name
 
 
 class Lammps:

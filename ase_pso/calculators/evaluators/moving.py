@@ -17,6 +17,7 @@ from ase_pso.calculators.evaluators.plain import (
     listing_radius,
     strain_between,
     stretch,
+    with_images,
 )
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.kernels.forces.cell_list import renew_lists
@@ -115,7 +116,9 @@ class CellListEvaluator(Evaluator):
         for pairs in bonded:
             system.image_p[pairs] = len(grid.images) // 2
         self._lists["images"] = grid.images.copy()
-        self.system = system._replace(images=self._lists["images"], run_p=self._lists["run_p"])
+        self.system = with_images(
+            system._replace(run_p=self._lists["run_p"]), self._lists["images"]
+        )
         drift_n3 = grid.drift_s3[: len(atoms)]
         drift_n3[:] = self._listed.drift_n3
         self._listed = Listed(periodic_cell(atoms), grid.images, drift_n3, system.x_n3.copy())

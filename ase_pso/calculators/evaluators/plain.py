@@ -119,6 +119,10 @@ class Evaluator:
             embedded=np.concatenate([[], *embedded]).astype(np.uint32),
             site_distances=np.repeat(np.array([*field.site_distances.values()], float), counts),
             columns=aligned_zeros(6, LANES * (sites // LANES + 2)),
+            x_n4=aligned_zeros(sites, 4),
+            image_k4=aligned_zeros(len(self._lists["images"]), 4),
+            gradient_n4=aligned_zeros(sites, 4),
+            vector_t4=aligned_zeros(BLOCK, 4),
             gradient_n3=np.zeros((sites, 3)),
             energy_n=np.zeros(sites),
             virial=np.zeros(6),
@@ -127,7 +131,7 @@ class Evaluator:
             floor_g=np.zeros(len(capacity_g)),
             least_g=np.zeros(len(capacity_g)),
             extremes_k2=np.zeros((len(embedded), 2)),
-            work=aligned_zeros(8, BLOCK + LANES),
+            work=aligned_zeros(6, BLOCK + LANES),
             out=aligned_zeros(VALUE + 1, BLOCK),
             angular=_angular(field, groups, capacity_g, len(numbers)) if field.is_angular else None,
             charges=field.equilibration.laid_out(self.topology, self.starts[-1])
@@ -209,6 +213,11 @@ class Evaluator:
     def _has_whole_molecules(self) -> bool:
         x_n3, no_cell = self.system.x_n3, np.zeros((3, 3))
         return self.topology.connectivity.is_intact(x_n3, no_cell)
+
+
+def with_images(system: System, images: Floats) -> System:
+    """Return a system with another table of lattice vectors."""
+    return system._replace(images=images, image_k4=aligned_zeros(len(images), 4))
 
 
 def listing_radius(terms: Terms, skin: float) -> float:

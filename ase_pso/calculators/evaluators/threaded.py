@@ -9,6 +9,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_pso.calculators.evaluators.moving import CellListEvaluator, suits_a_grid
+from ase_pso.calculators.evaluators.plain import with_images
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.calculators.molecular import chunk_of
 from ase_pso.kernels.forces.cell_list import Grid, wrap_sites
@@ -83,7 +84,7 @@ class ThreadedEvaluator(CellListEvaluator):
             self._helping = {}
         words = np.zeros(barrier.WORDS, dtype=np.int64)
         self._shared: Shared = Shared(words, np.zeros(self._threads), *self._rows)
-        self._systems = [system._replace(images=self.system.images) for system in self._systems]
+        self._systems = [with_images(system, self.system.images) for system in self._systems]
         self._grids = [self._share_of_grid(thread) for thread in range(self._threads)]
 
     def _share_of_grid(self, thread: int) -> Grid:

@@ -19,6 +19,7 @@ from ase_pso.kernels.moments.forces import Expansions
 from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, call_formula, first_column
 from ase_pso.kernels.runtime.jit import helper, variable
 from ase_pso.kernels.runtime.records import by_reference
+from ase_pso.kernels.runtime.simd import flat, four_zeros, load_four, store, with_fourth
 
 TRIPLETS, CLEAR, ZETA, BOND, ZETA_SLOPES = range(5)
 # The entries of a pass. FIRST and SECOND are neighbour lists; COUNT is the number of columns.
@@ -147,43 +148,35 @@ def _add_triplets(
 ) -> None:
     """Add column k of a block of triplets to column c of the results."""
     rows, v, ends = workspace.rows, neighbours.vector_a4, workspace.ends_3t
-    p_t, q_t, owner_t = ends[0], ends[1], ends[2]
+    p_t, q_t, owner_t = flat(ends[0]), flat(ends[1]), flat(ends[2])
     row, gradient_a4 = TRIPLET_ROW + 4 * k, workspace.pull_ca4[c]
-    if kind == ZETA_SLOPES:
-        # The slopes of this column are (∂F/∂ζ)_c·∇z + ∂F/∂ζ·∇z_c. They go to the spare first rows.
-        for axis in range(1, 4):
-            plain, changed = rows[TRIPLET_ROW + axis], rows[TRIPLET_ROW + 4 * formula_column + axis]
-            for t in range(count):
-                rows[axis, t] = workspace.zeta_ca[c, owner_t[t]] * plain[t]
-                if formula_column:
-                    rows[axis, t] += workspace.slope_a[owner_t[t]] * changed[t]
-        row = 0
-    else:
+    if kind != ZETA_SLOPES:
         total, run = workspace.zeta_ca[c] if kind == ZETA else workspace.energy_cn[c], 0.0
         for t in range(count):
             run += rows[row, t]
             if t + 1 == count or p_t[t + 1] != p_t[t]:
                 total[owner_t[t] if kind == ZETA else neighbours.i_a[p_t[t]]] += run
                 run = 0.0
-    if kind == ZETA or not slopes:
-        return
-    x = y = z = along = 0.0
-    for t in range(count):
-        p, q, bend = p_t[t], q_t[t], rows[row + 3, t]
-        x, y, z = x + bend * v[q, 0], y + bend * v[q, 1], z + bend * v[q, 2]
-        along += rows[row + 1, t]
-        _add_four(gradient_a4, q, bend * v[p, 0], bend * v[p, 1], bend * v[p, 2], rows[row + 2, t])
-        if t + 1 == count or p_t[t + 1] != p:
-            _add_four(gradient_a4, p, x, y, z, along)
-            x = y = z = along = 0.0
-
-
-@helper
-def _add_four(total_a4: Floats, a: int, x: float, y: float, z: float, along: float) -> None:
-    total_a4[a, 0] += x
-    total_a4[a, 1] += y
-    total_a4[a, 2] += z
-    total_a4[a, 3] += along
+        if kind == ZETA or not slopes:
+            return
+    # For a bond order, the slopes of this column are (∂F/∂ζ)_c·∇z + ∂F/∂ζ·∇z_c.
+    plain = flat(rows[TRIPLET_ROW if kind == ZETA_SLOPES else row])
+    changed, t = flat(rows[TRIPLET_ROW + 4 * formula_column]), 0
+    while t < count:
+        p, own, along, a, b = p_t[t], four_zeros(), 0.0, 1.0, 0.0
+        if kind == ZETA_SLOPES:
+            a = workspace.zeta_ca[c, owner_t[t]]
+            b = workspace.slope_a[owner_t[t]] if formula_column else 0.0
+        first = load_four(v, 4 * p)
+        while t < count and p_t[t] == p:
+            by_r1, by_r2 = a * plain[BLOCK + t], a * plain[2 * BLOCK + t]
+            bend, at = a * plain[3 * BLOCK + t], 4 * q_t[t]
+            if b != 0.0:
+                by_r1, by_r2 = by_r1 + b * changed[BLOCK + t], by_r2 + b * changed[2 * BLOCK + t]
+                bend += b * changed[3 * BLOCK + t]
+            store(gradient_a4, at, load_four(gradient_a4, at) + with_fourth(bend * first, by_r2))
+            own, along, t = own + bend * load_four(v, at), along + by_r1, t + 1
+        store(gradient_a4, 4 * p, load_four(gradient_a4, 4 * p) + with_fourth(own, along))
 
 
 @helper

@@ -18,7 +18,20 @@ from ase_pso.kernels.moments.forces import add_expansions
 from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, SLOPE, VALUE, call_formula
 from ase_pso.kernels.runtime.jit import helper, kernel, variable
 from ase_pso.kernels.runtime.records import by_reference
-from ase_pso.kernels.runtime.simd import LANES, SimdVector, filled, leading, load, store, summed
+from ase_pso.kernels.runtime.simd import (
+    LANES,
+    SimdVector,
+    filled,
+    flat,
+    four_zeros,
+    leading,
+    load,
+    load_four,
+    square_root,
+    store,
+    summed,
+    transposed,
+)
 
 
 @by_reference
@@ -59,6 +72,12 @@ class System(NamedTuple):
     # lists.
     run_p: Ints
     columns: Floats  # for the runs: x, y and z of the positions, then of the gradient
+    # For other lists: the positions, the lattice vectors and the gradient, with a fourth number
+    # that lets one instruction move a whole row.
+    x_n4: Floats
+    image_k4: Floats
+    gradient_n4: Floats
+    vector_t4: Floats  # those of a block of pairs
     x_n3: Floats
     gradient_n3: Floats
     energy_n: Floats
@@ -68,7 +87,7 @@ class System(NamedTuple):
     floor_g: Floats  # distances below this are recorded in `least_g`; 0 turns that check off
     least_g: Floats
     extremes_k2: Floats  # the least and the greatest ρ of each embedding
-    work: Floats  # (8, BLOCK + LANES)
+    work: Floats  # (6, BLOCK + LANES)
     out: Floats  # (VALUE + 1, BLOCK)
     angular: Angular | None  # with None, Numba compiles none of that code
     charges: Charges | None
@@ -96,6 +115,30 @@ def clear(system: System, want_energies: bool) -> None:
     if want_energies:
         system.energy_n[:] = 0.0
     system.least_g[:] = math.inf
+    pad_positions(system)
+
+
+@helper
+def pad_positions(system: System) -> None:
+    """Copy the positions to where ``measure`` reads them, and zero the gradient beside them."""
+    x_n3, columns = system.x_n3, system.columns
+    if len(system.run_p):
+        for k in range(3):
+            for n in range(len(x_n3)):
+                columns[k, n], columns[3 + k, n] = x_n3[n, k], 0.0
+    else:
+        _pad(system.x_n4, x_n3)
+        _pad(system.image_k4, system.images)
+        for n in range(len(x_n3)):
+            store(system.gradient_n4, 4 * n, four_zeros())
+
+
+@helper
+def _pad(target_n4: Floats, source_n3: Floats) -> None:
+    target, source = flat(target_n4), flat(source_n3)
+    for n in range(len(source_n3)):
+        target[4 * n], target[4 * n + 1] = source[3 * n], source[3 * n + 1]
+        target[4 * n + 2] = source[3 * n + 2]
 
 
 @helper
@@ -109,15 +152,13 @@ def add_interactions(system: System, want_virial: bool, want_energies: bool) -> 
             energy += _pair_block(system, group, start, count, want_virial, want_energies)
     energy += add_angular(system, system.angular, want_virial, want_energies)
     energy += _add_molecular(system, system.molecular, want_virial, want_energies)
-    if len(system.run_p):
-        for n in range(len(system.x_n3)):
-            add_vector(
-                system.gradient_n3,
-                n,
-                system.columns[3, n],
-                system.columns[4, n],
-                system.columns[5, n],
-            )
+    columns, padded_n4 = system.columns, system.gradient_n4
+    for n in range(len(system.x_n3)):
+        if len(system.run_p):
+            x, y, z = columns[3, n], columns[4, n], columns[5, n]
+        else:
+            x, y, z = padded_n4[n, 0], padded_n4[n, 1], padded_n4[n, 2]
+        add_vector(system.gradient_n3, n, x, y, z)
     return energy
 
 
@@ -253,8 +294,8 @@ def _copy(target: Floats, source: Floats, count: int) -> None:
 @helper
 def measure(system: System, start: int, count: int) -> None:
     """Put the vectors of a block of pairs into work[0:3], and their lengths into work[3]."""
-    x, images, work = system.x_n3, system.images, system.work
-    i_p, j_p, image_p = system.i_p[start:], system.j_p[start:], system.image_p[start:]
+    x, work = system.x_n3, system.work
+    i_p, j_p = system.i_p[start:], system.j_p[start:]
     dx, dy, dz, r = work[0], work[1], work[2], work[3]
     if len(system.run_p):
         t = 0
@@ -266,20 +307,33 @@ def measure(system: System, start: int, count: int) -> None:
                 store(dy, at, load(system.columns[1], j + at) - filled(x[i, 1]))
                 store(dz, at, load(system.columns[2], j + at) - filled(x[i, 2]))
             t = end
-    else:
-        # The branch also keeps LLVM from using gather instructions, which are slower than this.
-        i = i_p[0]
-        a, b, c = x[i, 0], x[i, 1], x[i, 2]
-        for t in range(count):
-            if i_p[t] != i:
-                i = i_p[t]
-                a, b, c = x[i, 0], x[i, 1], x[i, 2]
-            j, image = j_p[t], image_p[t]
-            dx[t] = x[j, 0] - a + images[image, 0]
-            dy[t] = x[j, 1] - b + images[image, 1]
-            dz[t] = x[j, 2] - c + images[image, 2]
-    for t in range(count):
-        r[t] = math.sqrt(dx[t] * dx[t] + dy[t] * dy[t] + dz[t] * dz[t])
+        for t in range(0, count, LANES):
+            a, b, c = load(dx, t), load(dy, t), load(dz, t)
+            store(r, t, square_root(a * a + b * b + c * c))
+        return
+    last = start + count - 1
+    for t in range(0, count, 4):
+        p = start + t
+        u, v, w = transposed(
+            _vector(system, p, t),
+            _vector(system, p + 1 if p + 1 < last else last, t + 1),
+            _vector(system, p + 2 if p + 2 < last else last, t + 2),
+            _vector(system, p + 3 if p + 3 < last else last, t + 3),
+        )
+        store(dx, t, u)
+        store(dy, t, v)
+        store(dz, t, w)
+        store(r, t, square_root(u * u + v * v + w * w))
+
+
+@helper
+def _vector(system: System, p: int, t: int) -> SimdVector:
+    """Return the vector of pair p, and keep it as that of place t in its block."""
+    x_n4, i, j = system.x_n4, flat(system.i_p)[p], flat(system.j_p)[p]
+    image = load_four(system.image_k4, 4 * flat(system.image_p)[p])
+    vector = load_four(x_n4, 4 * j) - load_four(x_n4, 4 * i) + image
+    store(system.vector_t4, 4 * t, vector)
+    return vector
 
 
 @helper
@@ -373,46 +427,50 @@ def _pair_block(
                 slope[t] += psi_slope[t] * (embedding_slope_n[i_p[t]] + embedding_slope_n[j_p[t]])
     _add_charge_slopes(system, system.charges, group, start, count)
     energy += _add_non_bonded(system, system.molecular, group, start, count, want_energies)
-    gx, gy, gz = work[5], work[6], work[7]
     for t in range(count):
         slope[t] /= r[t]
-    for k in range(3):
-        multiply(work[5 + k], slope, work[k], count)
     if len(system.run_p):
         _scatter_runs(system, start, count)
     else:
-        scatter(system.gradient_n3, i_p, j_p, gx, gy, gz, count)
+        _scatter_rows(system, start, count)
     if want_virial:
-        add_virial(system.virial, dx, dy, dz, gx, gy, gz, count)
+        xx = yy = zz = yz = xz = xy = 0.0
+        for t in range(count):
+            x, y = slope[t] * dx[t], slope[t] * dy[t]
+            xx, yy, zz = xx + x * dx[t], yy + y * dy[t], zz + slope[t] * dz[t] * dz[t]
+            yz, xz, xy = yz + y * dz[t], xz + x * dz[t], xy + x * dy[t]
+        for k, component in enumerate((xx, yy, zz, yz, xz, xy)):
+            system.virial[k] += component
     return energy
 
 
 @helper
-def multiply(out: Floats, a: Floats, b: Floats, count: int) -> None:
-    """Multiply two arrays element by element.
-
-    Each product has a loop of its own, because with more arrays LLVM gives up checking for overlap
-    and does not vectorise.
-    """
-    for t in range(count):
-        out[t] = a[t] * b[t]
+def _scatter_rows(system: System, start: int, count: int) -> None:
+    """Add ``work[4]`` times each pair's vector to its atom j, and take it from its atom i."""
+    i_p, j_p = flat(system.i_p[start:]), flat(system.j_p[start:])
+    total_n4, factor, t = system.gradient_n4, flat(system.work[4]), 0
+    while t < count:
+        i, own = i_p[t], four_zeros()
+        while t < count and i_p[t] == i:
+            gradient, at = factor[t] * load_four(system.vector_t4, 4 * t), 4 * j_p[t]
+            store(total_n4, at, load_four(total_n4, at) + gradient)
+            own, t = own + gradient, t + 1
+        store(total_n4, 4 * i, load_four(total_n4, 4 * i) - own)
 
 
 @helper
 def _scatter_runs(system: System, start: int, count: int) -> None:
-    """Add the pair gradients in ``work[5:8]`` to the atoms, using SIMD vectors.
-
-    This does what ``scatter`` does, except that the gradient on atom j goes to ``system.columns``.
-    """
+    """Do what ``_scatter_rows`` does, for runs. The gradient on atom j goes to ``columns``."""
     columns, work, t = system.columns, system.work, 0
     while t < count:
         j, end = system.j_p[start + t] - t, t + system.run_p[start + t]
         end = end if end < count else count
         x = y = z = filled(0.0)
         for at in range(t, end, LANES):
-            x = x - _add_leading(columns[3], j + at, load(work[5], at), end - at)
-            y = y - _add_leading(columns[4], j + at, load(work[6], at), end - at)
-            z = z - _add_leading(columns[5], j + at, load(work[7], at), end - at)
+            factor = load(work[4], at)
+            x = x - _add_leading(columns[3], j + at, factor * load(work[0], at), end - at)
+            y = y - _add_leading(columns[4], j + at, factor * load(work[1], at), end - at)
+            z = z - _add_leading(columns[5], j + at, factor * load(work[2], at), end - at)
         add_vector(system.gradient_n3, system.i_p[start + t], summed(x), summed(y), summed(z))
         t = end
 
@@ -423,35 +481,6 @@ def _add_leading(total: Floats, at: int, values: SimdVector, count: int) -> Simd
     values = leading(values, count)
     store(total, at, load(total, at) + values)
     return values
-
-
-@helper
-def scatter(
-    total_n3: Floats, i_p: Ints, j_p: Ints, gx: Floats, gy: Floats, gz: Floats, count: int
-) -> None:
-    """Add each pair's vector g to its atom j, and take it from its atom i."""
-    i, x, y, z = i_p[0], 0.0, 0.0, 0.0
-    for t in range(count):
-        if i_p[t] != i:
-            add_vector(total_n3, i, -x, -y, -z)
-            i, x, y, z = i_p[t], 0.0, 0.0, 0.0
-        a, b, c = gx[t], gy[t], gz[t]
-        x, y, z = x + a, y + b, z + c
-        add_vector(total_n3, j_p[t], a, b, c)
-    add_vector(total_n3, i, -x, -y, -z)
-
-
-@helper
-def add_virial(
-    total: Floats, dx: Floats, dy: Floats, dz: Floats, gx: Floats, gy: Floats, gz: Floats, n: int
-) -> None:
-    """Add the virial Σ d ⊗ g of n pairs whose gradient g is parallel to their vector d."""
-    xx = yy = zz = yz = xz = xy = 0.0
-    for t in range(n):
-        xx, yy, zz = xx + dx[t] * gx[t], yy + dy[t] * gy[t], zz + dz[t] * gz[t]
-        yz, xz, xy = yz + dy[t] * gz[t], xz + dx[t] * gz[t], xy + dx[t] * gy[t]
-    for k, component in enumerate((xx, yy, zz, yz, xz, xy)):
-        total[k] += component
 
 
 @helper
@@ -474,16 +503,12 @@ def put_sites(system: System) -> None:
 
 @helper
 def place_sites(system: System) -> None:
-    """Place the virtual sites, and prepare ``system.columns`` for the SIMD loops."""
+    """Place the virtual sites."""
     x_n3, real = system.x_n3, len(system.x_n3) - len(system.site_rows)
     for g, site in enumerate(system.site_rows):
         u, _ = _axis(x_n3, site)
         for k in range(3):
             x_n3[real + g, k] = x_n3[site[1], k] + system.site_distances[g] * u[k]
-    if len(system.run_p):
-        for k in range(3):
-            for n in range(len(x_n3)):
-                system.columns[k, n], system.columns[3 + k, n] = x_n3[n, k], 0.0
 
 
 @helper

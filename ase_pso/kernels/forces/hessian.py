@@ -6,6 +6,7 @@ from ase_pso.arrays import Floats
 from ase_pso.kernels.forces.evaluation import (
     System,
     measure,
+    pad_positions,
     place_sites,
     sum_densities,
 )
@@ -27,6 +28,7 @@ def site_hessian(
     """
     system.gradient_n3[:] = 0.0
     place_sites(system)
+    pad_positions(system)
     work, out = system.work, system.out
     r, slope, curvature = work[3], work[4], work[5]
     if len(system.embeddings):

@@ -10,13 +10,7 @@ from typing import NamedTuple
 
 from ase_pso.arrays import Floats, Ints
 from ase_pso.kernels.forces.angular import FullNeighborList, Plan, Workspace, run_plan, spread
-from ase_pso.kernels.forces.evaluation import (
-    add_runs,
-    add_virial,
-    multiply,
-    scatter,
-    turn_axis,
-)
+from ase_pso.kernels.forces.evaluation import add_runs, turn_axis
 from ase_pso.kernels.forces.vectors import Vector, add_outer, add_vector
 from ase_pso.kernels.runtime.calling import (
     BLOCK,
@@ -69,6 +63,46 @@ class Columns(NamedTuple):
     gradient_bcn3: Floats
     virial_bcf6: Floats
     work: Floats  # (5, BLOCK)
+
+
+@helper
+def multiply(out: Floats, a: Floats, b: Floats, count: int) -> None:
+    """Multiply two arrays element by element.
+
+    Each product has a loop of its own, because with more arrays LLVM gives up checking for overlap
+    and does not vectorise.
+    """
+    for t in range(count):
+        out[t] = a[t] * b[t]
+
+
+@helper
+def scatter(
+    total_n3: Floats, i_p: Ints, j_p: Ints, gx: Floats, gy: Floats, gz: Floats, count: int
+) -> None:
+    """Add each pair's vector g to its atom j, and take it from its atom i."""
+    i, x, y, z = i_p[0], 0.0, 0.0, 0.0
+    for t in range(count):
+        if i_p[t] != i:
+            add_vector(total_n3, i, -x, -y, -z)
+            i, x, y, z = i_p[t], 0.0, 0.0, 0.0
+        a, b, c = gx[t], gy[t], gz[t]
+        x, y, z = x + a, y + b, z + c
+        add_vector(total_n3, j_p[t], a, b, c)
+    add_vector(total_n3, i, -x, -y, -z)
+
+
+@helper
+def add_virial(
+    total: Floats, dx: Floats, dy: Floats, dz: Floats, gx: Floats, gy: Floats, gz: Floats, n: int
+) -> None:
+    """Add the virial Σ d ⊗ g of n pairs whose gradient g is parallel to their vector d."""
+    xx = yy = zz = yz = xz = xy = 0.0
+    for t in range(n):
+        xx, yy, zz = xx + dx[t] * gx[t], yy + dy[t] * gy[t], zz + dz[t] * gz[t]
+        yz, xz, xy = yz + dy[t] * gz[t], xz + dx[t] * gz[t], xy + dx[t] * gy[t]
+    for k, component in enumerate((xx, yy, zz, yz, xz, xy)):
+        total[k] += component
 
 
 @helper

@@ -17,7 +17,7 @@ _INDEX = ir.IntType(64)
 
 
 def _is_plain(array: Any, indices: tuple[Any, ...]) -> bool:
-    """Say whether a contiguous array of numbers is indexed by integers, and perhaps a last slice."""
+    """Say whether a contiguous array is indexed by integers, and perhaps a last slice."""
     return (
         isinstance(array, types.Array)
         and array.layout == "C"

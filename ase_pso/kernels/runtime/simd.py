@@ -2,7 +2,7 @@
 
 Each element of a SIMD vector is called a lane. A load or a store touches all eight elements, and
 indexes the array as if it were flat, whatever its shape. Nothing checks the bounds, so an array
-needs padding after its data.
+needs padding after its data. A vector of four lanes holds x, y, z and a fourth number.
 """
 
 import operator
@@ -11,38 +11,46 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ase_pso.arrays import Floats
 
 LANES = 8
 SimdVector = Any  # for annotations
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 class _LanesType(types.Type):
     """The Numba type of a SIMD vector."""
 
-    pass
+    def __init__(self, lanes: int) -> None:
+        super().__init__(f"SimdVector{lanes}")
+        self.lanes = lanes
+
+    @property
+    def vector(self) -> Any:
+        return ir.VectorType(ir.DoubleType(), self.lanes)
 
 
-_LANES = _LanesType("SimdVector")
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+_LANES, _FOUR = _LanesType(LANES), _LanesType(4)
+_VECTOR = _LANES.vector
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
 
 
 def _define(function: Any, instruction: str) -> None:
     """Define an arithmetic operator for SIMD vectors. Its first operand may be a scalar."""
 
     def result(a: Any, b: Any) -> Any:
-        return _LANES if b == _LANES and a in (_LANES, types.float64) else None
+        return b if isinstance(b, _LanesType) and a in (b, types.float64) else None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        a, b = (x if x.type == _VECTOR else _spread(builder, x) for x in arguments)
+        a, b = arguments
+        a = a if a.type == b.type else _spread(builder, a, b.type.count)
         return getattr(builder, instruction)(a, b, flags=["contract"])
 
     type_callable(function)(lambda context: result)
-    for first in (_LANES, types.float64):
-        lower_builtin(function, first, _LANES)(generate)
+    for first in (_LanesType, types.float64):
+        lower_builtin(function, first, _LanesType)(generate)
 
 
 _define(operator.add, "fadd")
@@ -50,19 +58,21 @@ _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 
 
-def _at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+def _at(
+    context: Any, builder: Any, kind: Any, array: Any, index: Any, vector: Any = _VECTOR
+) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
-def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
-    mask = ir.Constant(ir.VectorType(ir.IntType(32), LANES), order)
-    return builder.shuffle_vector(vector, vector, mask)
+def _shuffled(builder: Any, vector: Any, order: list[int], second: Any = None) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+    return builder.shuffle_vector(vector, vector if second is None else second, mask)
 
 
-def _spread(builder: Any, number: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(number.type, LANES), ir.Undefined)
-    return _shuffled(builder, builder.insert_element(empty, number, ir.IntType(32)(0)), [0] * LANES)
+def _spread(builder: Any, number: Any, lanes: int = LANES) -> Any:
+    empty = ir.Constant(ir.VectorType(number.type, lanes), ir.Undefined)
+    return _shuffled(builder, builder.insert_element(empty, number, ir.IntType(32)(0)), [0] * lanes)
 
 
 @intrinsic
@@ -82,14 +92,71 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def store(typing: Any, array: Any, index: Any, values: Any) -> Any:
-    """Store a SIMD vector in ``array.flat[index : index + 8]``."""
+def load_four(typing: Any, array: Any, index: Any) -> Any:
+    """Return ``array.flat[index : index + 4]`` as a SIMD vector of four lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _at(context, builder, array, *arguments[:2]), align=8)
+        return builder.load(_at(context, builder, array, *arguments, _FOUR.vector), align=8)
+
+    return (_FOUR(array, types.int64), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def four_zeros(typing: Any) -> Any:
+    """Return a SIMD vector of four lanes that are zero."""
+    return _FOUR(), lambda *_: ir.Constant(_FOUR.vector, [0.0] * 4)
+
+
+@intrinsic
+def with_fourth(typing: Any, values: Any, number: Any) -> Any:
+    """Return a SIMD vector of four with another number in its last lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.insert_element(*arguments, ir.IntType(32)(3))
+
+    return _FOUR(_FOUR, types.float64), generate
+
+
+@intrinsic
+def transposed(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Return the first, the second and the third lanes of four SIMD vectors of four."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        even, odd = (
+            [_shuffled(builder, arguments[k], order, arguments[k + 1]) for k in (0, 2)]
+            for order in ([0, 4, 2, 6], [1, 5, 3, 7])
+        )
+        wanted = (even, [0, 1, 4, 5]), (odd, [0, 1, 4, 5]), (even, [2, 3, 6, 7])
+        lanes = [_shuffled(builder, pair[0], order, pair[1]) for pair, order in wanted]
+        return context.make_tuple(builder, signature.return_type, lanes)
+
+    return types.UniTuple(_FOUR, 3)(_FOUR, _FOUR, _FOUR, _FOUR), generate
+
+
+@intrinsic
+def square_root(typing: Any, values: Any) -> Any:
+    """Return the square root of each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind, name = (
+            ir.FunctionType(values.vector, [values.vector]),
+            f"llvm.sqrt.v{values.lanes}f64",
+        )
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+    return values(values), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, values: Any) -> Any:
+    """Store a SIMD vector in ``array.flat``, from ``index`` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = _at(context, builder, array, arguments[0], arguments[1], values.vector)
+        builder.store(arguments[2], place, align=8)
         return context.get_dummy_value()
 
-    return (types.void(array, types.int64, _LANES), generate) if array.layout == "C" else None
+    return (types.void(array, types.int64, values), generate) if array.layout == "C" else None
 
 
 @intrinsic

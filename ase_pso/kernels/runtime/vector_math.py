@@ -1,6 +1,6 @@
-"""Vectorisable versions of exp, log and table interpolation, for compiled formulas.
+"""Vectorisable versions of exp, log, sin, cos and table interpolation, for compiled formulas.
 
-exp and log are branch-free polynomials, accurate to a few units in the last place. Without Intel's
+The first four are branch-free polynomials, accurate to a few units in the last place. Without Intel's
 SVML, a call to the C library keeps a loop scalar. These are inlined instead, so that the loop
 around them vectorises.
 """
@@ -21,6 +21,9 @@ _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _E = tuple(1 / math.factorial(k) for k in range(14))
 _L = tuple(2 / (2 * k + 1) for k in range(11))
+# π in three parts, likewise.
+_PI = 3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21
+_S = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(11))
 
 
 @scalar
@@ -54,6 +57,31 @@ def log(x: float) -> float:
     result = result if x < math.inf else x
     result = -math.inf if x < 2.2250738585072014e-308 else result
     return math.nan if x < 0.0 else result
+
+
+@scalar
+def _sine(x: float, shift: float) -> float:
+    """Return sin(x + shift·π) = ±sin r with |r| ≤ π/2. It is NaN where x has lost its phase."""
+    rounded = (x * (1 / math.pi) + shift) + _ROUNDER
+    k = (rounded - _ROUNDER) - shift
+    r = ((x - k * _PI[0]) - k * _PI[1]) - k * _PI[2]
+    s = r * r
+    q = s * s
+    odd = _S[1] + q * (_S[3] + q * (_S[5] + q * (_S[7] + q * _S[9])))
+    even = _S[2] + q * (_S[4] + q * (_S[6] + q * (_S[8] + q * _S[10])))
+    sine: float = r + r * s * (odd + s * even)
+    sine = -sine if np.float64(rounded).view(np.int64) & 1 else sine
+    return sine if abs(x) < 1e14 else math.nan
+
+
+@scalar
+def sin(x: float) -> float:
+    return _sine(x, 0.0)
+
+
+@scalar
+def cos(x: float) -> float:
+    return _sine(x, 0.5)
 
 
 @scalar
