@@ -4,6 +4,8 @@ import warnings
 import ase.io
 import numpy as np
 import pytest
+from ase.calculators.lj import LennardJones
+from ase.cluster import Icosahedron
 from scipy.optimize import minimize
 from systems import SAMPLES, crystal, labelled
 
@@ -73,6 +75,19 @@ def test_the_protocol_of_ases_optimizers(metal, tmp_path):
 def test_every_algorithm_finds_argon(algorithm, argon):
     potential = fitted(models.lennard_jones("Ar"), argon, algorithm=algorithm, **SMALL[algorithm])
     assert potential.potential.values == pytest.approx({"epsilon": 0.0103048, "sigma": 3.41}, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:ended on a bound")  # the exponential wall may vanish exactly
+def test_the_generic_form_becomes_lennard_jones():
+    """González and Davis's fit of it to 20 such energies ended at 0.08 meV/atom."""
+    frames = [Icosahedron("Ar", 2, latticeconstant=5.3) for _ in range(20)]
+    for seed, atoms in enumerate(frames):
+        atoms.rattle(0.25, seed=seed)
+    argon = LennardJones(epsilon=0.0103048, sigma=3.41, rc=1000)
+    found = fitted(models.moldy_generic("Ar"), labelled(frames, argon, ("energy",))).potential
+    assert found.provenance["training_errors"]["energy_rmse"] < 1e-12
+    expected = 4 * 0.0103048 * 3.41 ** np.array([12, 6])
+    assert [found.values["C"], found.values["E"]] == pytest.approx(expected, rel=1e-8)
 
 
 def test_bhandaris_domain_grows_and_that_of_gonzalez_does_not(argon):

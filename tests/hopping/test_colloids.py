@@ -25,6 +25,14 @@ def test_seven_spheres_have_four_minima_and_lose_few_steps():
     assert search.counts["saddle"] + search.counts["unconverged"] < 10
 
 
+def test_a_fifth_minimum_of_seven_spheres_is_found_where_it_exists():
+    """Its energy is that of ``benchmarks/papers.py morse``, which folds spheres by other means."""
+    shorter = models.morse("Ar", D=1.0, alpha=39.0, re=1.0).calculator()
+    search = searched(random_cluster("Ar7", shorter, 0), ROOM, 300)
+    energies = {minimum.point_group: minimum.energy for minimum in search.minima}
+    assert len(search.minima) == 5 and energies["C2v"] == pytest.approx(-15.0788429, abs=1e-6)
+
+
 def test_a_floppy_minimum_has_its_full_symmetry_and_a_bounded_entropy(tmp_path):
     atoms = Octahedron("Ar", 3, cutoff=1, latticeconstant=2**0.5)
     atoms.calc = MORSE
