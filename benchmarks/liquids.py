@@ -5,6 +5,7 @@ import multiprocessing
 import resource
 import sys
 from argparse import Namespace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -97,6 +98,20 @@ def readings(_: Namespace) -> None:
         print(f"{title}:", *(f"{own.dipole.value / units.Debye:.2f} D" for own in found))
 
 
+def lattice_sum(_: Namespace) -> None:
+    """The dipoles at 500 K with the paper's taper, and with an Ewald sum in its place."""
+    states = [State(liquid_box("(HF)64", density), 500) for density in (1.3, 2.567)]
+    for shielded, ewald in product((True, False), (False, True)):
+        model = models.polarizable("HF", shielded=shielded, ewald=ewald)
+        found = sample_states(model.with_parameters(**HF.values), states, 1000, rng=1)
+        dipoles = (np.divide(own.dipole, units.Debye) for own in found)
+        print(
+            f"{'shielded' if shielded else 'point'} charges, {'Ewald sum' if ewald else 'taper'}:",
+            ", ".join(f"{mean:.3f} ± {error:.3f} D" for mean, error in dipoles),
+            flush=True,
+        )
+
+
 def recovery(_: Namespace) -> None:
     """Refine HF from a perturbed start, on targets that the published parameters gave."""
     hidden = models.published("polarizable-hf-exp6-2")
@@ -136,6 +151,7 @@ if __name__ == "__main__":
         "scaling": scaling,
         "published": published,
         "readings": readings,
+        "lattice_sum": lattice_sum,
         "recovery": recovery,
     }
     main(__doc__, parts)

@@ -19,9 +19,11 @@ from ase_pso import (
     Pair,
     Parameter,
     ParticleSwarm,
+    State,
     liquid_box,
     models,
     random_cluster,
+    sample_states,
 )
 from ase_pso.fitting.jacobian import assembly, fixed
 from ase_pso.potential.terms.charges import coulomb_integral
@@ -42,6 +44,15 @@ def test_the_integrals_and_the_dipole_of_dubois_et_al():
     atoms = Atoms("HF", [[5, 0, 0], [5, 0, 0.917]], calculator=HF.calculator())
     assert atoms.get_charges() == pytest.approx([0.40824, -0.40824], abs=5e-6)
     assert atoms.get_dipole_moment() / units.Debye == pytest.approx([0, 0, -1.798], abs=5e-4)
+
+
+def test_the_liquid_dipole_is_a_little_lower_with_a_lattice_sum():
+    """The paper has 2.5 D here, and the taper is not why ours is lower; see docs/papers.md."""
+    (liquid,) = sample_states(HF, [State(liquid_box("(HF)32", 1.3), 500)], 200, rng=1)
+    assert liquid.dipole.value / units.Debye == pytest.approx(2.24, abs=0.05)
+    summed = models.polarizable("HF", ewald=True).with_parameters(**HF.values)
+    tapered_q, summed_q = (abs(p.calculator().get_charges(liquid.atoms)) for p in (HF, summed))
+    assert 0.97 < summed_q.mean() / tapered_q.mean() < 1
 
 
 def test_equal_exponents_give_roothaans_formula():
