@@ -69,6 +69,10 @@ def phi_and_psi(atoms: Atoms, backbone: list[list[int]]) -> np.ndarray:
     return (np.array(angles) + 180) % 360 - 180
 
 
+def described(atoms: Atoms, backbone: list[list[int]]) -> str:
+    return " ".join(f"{phi:.0f}/{psi:.0f}" for phi, psi in phi_and_psi(atoms, backbone))
+
+
 if __name__ == "__main__":
     residues, steps = map(int, sys.argv[1:] or (5, 300))
     atoms, backbone = oligoalanine(residues)
@@ -84,12 +88,14 @@ if __name__ == "__main__":
     axis, free = figure.subplots(), thermodynamics.free_energies(temperatures)
     print(f"\nOf {len(search.minima)} conformers, these have the lowest free energy:")
     for start, minimum in stable:
-        angles = " ".join(
-            f"{phi:.0f}/{psi:.0f}" for phi, psi in phi_and_psi(minimum.atoms, backbone)
-        )
+        angles = described(minimum.atoms, backbone)
         print(f"  from {start:3.0f} K: {minimum.energy - lowest.energy:.3f} eV, φ/ψ = {angles}")
         excess = free[:, search.minima.index(minimum)] - free.min(axis=1)
         axis.plot(temperatures, excess, label=angles)
+    print("At 300 K, these are the most populated:")
+    shares = thermodynamics.occupations(300)
+    for k in np.argsort(-shares)[:3]:
+        print(f"  {shares[k]:4.0%}, φ/ψ = {described(search.minima[k].atoms, backbone)}")
     print(search.evidence)
     axis.set(xlabel="Temperature (K)", ylabel="F − lowest F (eV)", title=f"Ac-Ala{residues}-NHMe")
     axis.legend(frameon=False, title="φ/ψ of each residue", fontsize=8)
