@@ -32,28 +32,29 @@ class Compiled(NamedTuple):
 
 def plan_for(
     terms: Terms,
-    bind: Callable[[Function, Sequence[Function]], Compiled],
+    bind: Callable[[Function, Sequence[Function], bool], Compiled],
     sums: Iterable[tuple[Function, Sequence[Function]]],
 ) -> tuple[Plan, list[Function]]:
     """Return the plan for some angular sums, and the function of each pass.
 
     Each sum is its energy, with the functions that add up to ζ if it is a bond order, or to
     the density if it is an angular embedding.
-    ``bind`` compiles a function, given the others that its argument is a sum of.
+    ``bind`` compiles a function, given the others that its argument is a sum of, and whether its
+    slopes are needed.
     """
     passes: list[tuple[int, Function, Compiled, Sequence[int]]] = []
     by_atom: list[bool] = []
     for outer, inner in sums:
-        form = bind(outer, inner)
+        form = bind(outer, inner, True)
         if not inner:
             passes.append((TRIPLETS, outer, form, form.columns))
             by_atom.append(False)
             continue
-        zetas = [(function, bind(function, ())) for function in inner]
         passes.append((CLEAR, outer, form, form.columns))
-        passes += [(ZETA, function, z, z.columns) for function, z in zetas]
+        values = [(function, bind(function, (), False)) for function in inner]
+        passes += [(ZETA, function, z, z.columns) for function, z in values]
         passes.append((BOND, outer, form, form.columns))
-        passes += [(ZETA_SLOPES, function, z, form.columns) for function, z in zetas]
+        passes += [(ZETA_SLOPES, z, bind(z, (), True), form.columns) for z in inner]
         by_atom += [not outer.neighbors] * (len(passes) - len(by_atom))
 
     lists = list(terms.angular_reach)

@@ -18,6 +18,7 @@ from ase_pso.potential.terms.collection import Terms, group_of
 from ase_pso.potential.terms.ewald import LatticeSum
 from ase_pso.potential.terms.expansion import AngularDensity, Expansion
 from ase_pso.potential.terms.function import EVERY, Function
+from ase_pso.potential.terms.multipoles import radial_factor
 from ase_pso.potential.terms.term import Sums
 from ase_pso.potential.terms.valence import Valence
 
@@ -25,6 +26,11 @@ from ase_pso.potential.terms.valence import Valence
 def table(rows: list, width: int) -> Ints:
     """Return rows of integers as an array, which keeps its width when there are none."""
     return np.array(rows, dtype=np.int64).reshape(len(rows), width)
+
+
+def _reach(function: Function) -> float:
+    """Return the distance beyond which a function of an angular term is zero."""
+    return min(function.cutoff.reach if function.cutoff else np.inf, function.support)
 
 
 class ForceField(Sums):
@@ -57,6 +63,9 @@ class ForceField(Sums):
         self._angular: list[tuple[Function, Sequence[Function]]] = []
         self._expansions: list[Expansion] = []
         self.embeddings: list[tuple[tuple[int, int], str]] = []
+        self._multipoles: list[tuple[int, Sequence[Function]]] = []
+        self.multipoles: list[list[int]] = []
+        self.multipole_formulas: list[list[int]] = []
         self.equilibration: ChargeField | None = None
         # The lattice sum, if there is one, with the factor of each two species.
         self.lattice: tuple[LatticeSum, dict[tuple[str, ...], float]] | None = None
@@ -65,25 +74,31 @@ class ForceField(Sums):
         self.add(terms if only is None else only)
         self.pair_formulas, self.density_formulas = table(self._pairs, 3), table(self._densities, 7)
         self.acts_g[[row[2] for row in self._pairs + self._densities]] = True
-        self.is_angular = bool(self._angular or self._expansions)
+        self.is_angular = bool(self._angular or self._expansions or self._multipoles)
         self.plan, functions = None, list[Function]()
         if self._angular:
             self.plan, functions = plan_for(
-                terms, lambda function, _: Compiled(*self._bind(function), [0]), self._angular
+                terms,
+                lambda function, _, slopes: Compiled(*self._bind(function, None, slopes), [0]),
+                self._angular,
             )
-        self.reach_s = np.array([f.cutoff.reach if f.cutoff else np.inf for f in functions], float)
+        self.reach_s = np.array(list(map(_reach, functions)), float)
+        self._bind_multipoles()
         self.expansions = packed(self._expansions, terms) if self._expansions else None
         self.constants = np.array(self._constants, dtype=float)
 
     def _bind(
-        self, function: Function, known: Mapping[str, float] | None = None
+        self, function: Function, known: Mapping[str, float] | None = None, slopes: bool = True
     ) -> tuple[int, int]:
         """Compile a function, and return its address and the offset of its constants."""
         formula, added = function.with_end()
         with located(function.title):
             # The angular kernels read the slopes of the column, and not those of the function.
             compiled = compile_formula(
-                formula, function.variables, order=self._order, column_slopes=function.is_angular
+                formula,
+                function.variables,
+                order=self._order * slopes,
+                column_slopes=function.is_angular and slopes,
             )
         offset, known = len(self._constants), ChainMap(added, known or self._values)  # type: ignore[arg-type]
         self._constants += [*(known[name] for name in compiled.parameters), *function.data]
@@ -114,7 +129,21 @@ class ForceField(Sums):
         self._angular.append(density.for_kernels())
 
     def multipole(self, degree: int, weights: Sequence[Function]) -> None:
-        self._expansions.append(multipole_expansion(degree, weights, self._values))
+        expansion = multipole_expansion(degree, weights, self._values)
+        if self._order > 1:  # only the general and slower kernels of expansions have a Hessian
+            self._expansions.append(expansion)
+            return
+        self._multipoles.append((degree, weights))
+
+    def _bind_multipoles(self) -> None:
+        """Bind these last, so that all other constants lie where a field of second order has them."""
+        lists, formulas = list(self.terms.angular_reach), self.multipole_formulas
+        for degree, weights in self._multipoles:
+            self.multipoles.append([degree, len(formulas), len(formulas) + len(weights)])
+            formulas += [
+                [*self._bind(radial_factor(degree, weight)), lists.index(weight.labels)]
+                for weight in weights
+            ]
 
     def expansion(self, expansion: Expansion) -> None:
         self._expansions.append(expansion)

@@ -11,10 +11,11 @@ import numpy as np
 from ase import Atoms, units
 from ase.build import bulk
 from ase.calculators import emt
+from ase.data import atomic_masses, atomic_numbers
 from ase.md.verlet import VelocityVerlet
 from common import spread, timed
 
-from ase_pso import Cutoff, Embedding, Model, Pair, Potential, models, read_lammps
+from ase_pso import Cutoff, Embedding, Model, Pair, Potential, models, read_potential
 from peers.lammps_runs import Lammps, potential_file
 from peers.rows import Row, require_same
 
@@ -156,8 +157,8 @@ _FILES = {
     "Vashishta": ("SiC.vashishta", bulk("SiC", "zincblende", a=4.36, cubic=True), 6, 1000, 1.0),
 }
 _PAIRS = {  # LAMMPS's style, and the values in the order of its coefficients
-    "Morse": (models.morse, "morse", {"D": 0.3429, "alpha": 1.3588, "r0": 2.866}),
-    "Buckingham": (models.buckingham, "buck", {"A": 9000.0, "rho": 0.23, "C": 90.0}),
+    "Morse": (models.morse, "morse", {"D": 0.3429, "alpha": 1.3588, "re": 2.866}),
+    "Buckingham": (models.buckingham, "buck", {"A": 9000.0, "b": 0.23, "C": 90.0}),
 }
 
 
@@ -170,7 +171,9 @@ def families(_: Namespace) -> Iterator[Row]:
         yield from compared(title, atoms, potential, 5.0, None, style)
     for title, (name, cell, repeats, temperature_K, step_fs) in _FILES.items():
         path, species = potential_file(name), sorted(cell.symbols.species())
-        potential, kind = read_lammps(path, species), name.split(".", 1)[1].replace(".", "/")
+        potential, kind = read_potential(path, species), name.split(".", 1)[1].replace(".", "/")
         style = f"pair_style {kind}\npair_coeff * * {path} {' '.join(species)}"
+        for number, symbol in enumerate(species, start=1):  # a file has masses of its own
+            style += f"\nmass {number} {atomic_masses[atomic_numbers[symbol]]}"
         atoms = heated(cell.repeat(repeats), potential, temperature_K, step_fs)
         yield from compared(title, atoms, potential, step_fs, None, style)

@@ -15,6 +15,7 @@ from ase_pso.calculators.force_field import ForceField, table
 from ase_pso.kernels.forces.angular import Angular, FullNeighborList
 from ase_pso.kernels.forces.cell_list import approach
 from ase_pso.kernels.forces.evaluation import System, evaluate, put_sites
+from ase_pso.kernels.forces.multipoles import Multipoles
 from ase_pso.kernels.runtime.calling import BLOCK, VALUE
 from ase_pso.kernels.runtime.simd import LANES, aligned_zeros
 from ase_pso.potential.terms.collection import Terms, group_of
@@ -262,10 +263,15 @@ def _angular(field: ForceField, groups: Ints, pairs_g: Ints, atoms: int) -> Angu
             np.zeros((len(lists), atoms + 1), dtype=np.int64), i_a, j_a, np.zeros((most, 4))
         ),
         workspace_for(field.plan, 1, atoms, most, True),
-        np.zeros(atoms, dtype=np.uint32),
-        np.zeros((1, 6)),
         field.expansions and with_own_workspace(field.expansions),
+        _multipoles(field, most) if field.multipoles else None,
     )
+
+
+def _multipoles(field: ForceField, entries: int) -> Multipoles:
+    tables = table(field.multipoles, 3), table(field.multipole_formulas, 3)
+    workspace = np.zeros((entries, 2)), np.zeros((3, 4)), np.zeros(BLOCK)
+    return Multipoles(*tables, *workspace, np.zeros((VALUE + 1, BLOCK)))
 
 
 def _runs(i_p: Ints, j_p: Ints) -> Ints:

@@ -138,7 +138,9 @@ class Jacobian(Sums):
         formula = function.formula.substitute(self.space.parameters.ties)
         return in_variables(formula, self.space.partners) if function.is_energy else formula
 
-    def _bind(self, function: Function, inner: Iterable[Function] = ()) -> BoundFormula:
+    def _bind(
+        self, function: Function, inner: Iterable[Function] = (), slopes: bool = True
+    ) -> BoundFormula:
         """Compile the columns that a function feeds, itself or through the ``inner`` functions.
 
         A function that is no energy gives its plain value as column 0.
@@ -156,7 +158,7 @@ class Jacobian(Sums):
                 function.variables,
                 order=1 + self.slopes if chained else 0,
                 columns=columns,
-                column_slopes=self.slopes and bool(function.variables),
+                column_slopes=slopes and self.slopes and bool(function.variables),
             )
         known = {UNITY: 1.0, **self.space.fixed, **constants}
         variables = self.space.names
@@ -218,9 +220,9 @@ class Jacobian(Sums):
     def _angular(self) -> Adder:
         forms: list[BoundFormula] = []
 
-        def bind(function: Function, inner: Sequence[Function]) -> Compiled:
+        def bind(function: Function, inner: Sequence[Function], slopes: bool) -> Compiled:
             offset = sum(len(form.constants) for form in forms)
-            forms.append(self._bind(function, inner))
+            forms.append(self._bind(function, inner, slopes))
             return Compiled(forms[-1].address, offset, forms[-1].columns.tolist())
 
         plan, functions = plan_for(self.terms, bind, self._angular_sums)

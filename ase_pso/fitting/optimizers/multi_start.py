@@ -17,6 +17,8 @@ _KICKED_SHARE = 0.35
 _AGREEING = 3
 _LARGEST_ROUND = 256
 _ROUGH_TOLERANCE = 1e-3
+_DEAR = 100_000  # pairs and triplets in one evaluation
+_SAME_LOSS = 1e-3
 
 
 class MultiStart(Strategy):
@@ -47,11 +49,11 @@ class MultiStart(Strategy):
         size, work = len(problem.space.names) - problem.space.linear, problem.coarse.work
         # More parameters make more basins. On small data a larger round costs next to nothing.
         self.round = min(64, max(4, size**2 // 4, min(24, 100_000 // (work + 1))))
-        if work > 100_000:
+        if work > _DEAR:
             self.round = min(self.round, 8)
         defaults = min(16, 4 + 2 * size), min(10, 1 + size), min(5, size // 3)
         rounds = max(4, math.ceil(32 / self.round))
-        if work > 100_000 and (
+        if work > _DEAR and (
             problem.terms.sums.multipoles or problem.terms.sums.angular_embeddings
         ):
             # The coefficients of their curves are costly, and a polish finds them from afar.
@@ -116,8 +118,16 @@ class MultiStart(Strategy):
         else:
             self._kick()
         self.iteration += 1
-        if self.iteration > self.iterations + self.kicks:
+        if self.iteration > self.iterations + self.kicks or self._needs_no_kicks():
             self._end_round()
+
+    def _needs_no_kicks(self) -> bool:
+        """Tell whether kicks are dear, and three quarters of the starts agree without more."""
+        if self.iteration <= self.iterations or self.coarse.work <= _DEAR:
+            return False
+        best = min([self.loss_b.min(), *(self.results if self.coarse is self.problem else ())])
+        agreeing = (self.loss_b <= (1 + _SAME_LOSS) * best).sum()
+        return bool(best < np.inf and agreeing >= max(_AGREEING, 0.75 * len(self.loss_b)))
 
     def _polished(self, searched_bv: Floats) -> tuple[Floats, Floats]:
         """Polish with the integers as real numbers, then round them and polish the rest."""
@@ -168,11 +178,15 @@ class MultiStart(Strategy):
     def _refined(self) -> Floats:
         """Polish the results of a round on the full problem, and return their losses.
 
-        Starts that ended at the same point are polished only once.
+        Starts that ended at the same point, or on large data at the same loss, are
+        polished only once.
         """
         place_bv = (self.x_bv / self.space.width)[:, self.space.searched]
         order = np.argsort(self.loss_b, kind="stable")
         near = abs(place_bv[:, None] - place_bv[order]).max(axis=2, initial=0) < 0.02
+        if self.problem.work > _DEAR:  # they may also lie along a direction that the loss ignores
+            with np.errstate(invalid="ignore"):
+                near |= abs(self.loss_b[:, None] / self.loss_b[order] - 1) < _SAME_LOSS / 2
         distinct, twin_b = np.unique(order[near.argmax(axis=1)], return_inverse=True)
         # With the same loss on more frames, a start that is far behind will not catch up.
         hopeful = (self.loss_b[distinct] <= 1.5 * self.loss_b.min() + 1e-6) | (

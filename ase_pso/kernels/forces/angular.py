@@ -15,11 +15,20 @@ import math
 from typing import NamedTuple
 
 from ase_pso.arrays import Floats, Ints
+from ase_pso.kernels.forces.multipoles import Multipoles
 from ase_pso.kernels.moments.forces import Expansions
 from ase_pso.kernels.runtime.calling import BLOCK, NO_DENSITY, call_formula, first_column
 from ase_pso.kernels.runtime.jit import helper, variable
 from ase_pso.kernels.runtime.records import by_reference
-from ase_pso.kernels.runtime.simd import flat, four_zeros, load_four, store, with_fourth
+from ase_pso.kernels.runtime.simd import (
+    SimdVector,
+    flat,
+    four_zeros,
+    load_four,
+    store,
+    summed,
+    with_fourth,
+)
 
 TRIPLETS, CLEAR, ZETA, BOND, ZETA_SLOPES = range(5)
 # The entries of a pass. FIRST and SECOND are neighbour lists; COUNT is the number of columns.
@@ -270,14 +279,13 @@ class Angular(NamedTuple):
     found_p: Ints  # workspace for the pairs within the cutoff
     neighbors: FullNeighborList
     workspace: Workspace
-    frame_n: Ints  # zeros
-    virial_f6: Floats
     expansions: Expansions | None
+    multipoles: Multipoles | None
 
 
 @helper
 def list_neighbors(
-    angular: Angular, ends: tuple[Ints, Ints], image_p: Ints, images: Floats, x_n3: Floats
+    angular: Angular, ends: tuple[Ints, Ints], image_p: Ints, image_k4: Floats, x_n4: Floats
 ) -> None:
     """Build the full neighbour lists from the pairs within the cutoff, by a counting sort."""
     neighbours, near_p, total = angular.neighbors, angular.found_p, variable(0)
@@ -292,9 +300,9 @@ def list_neighbors(
             for p in range(groups[group, 0], groups[group, 1]):
                 i, j = ends[0][p], ends[1][p]
                 if (low <= i < high) | (low <= j < high):
-                    x, y, z = _vector(x_n3, i, j, images, image_p[p])
+                    d = _vector(x_n4, i, j, image_k4, image_p[p])
                     near_p[count] = p
-                    count += x * x + y * y + z * z < limit
+                    count += summed(d * d) < limit
         start_n[:] = 0
         for p in near_p[:count]:
             i, j = ends[0][p], ends[1][p]
@@ -305,30 +313,23 @@ def list_neighbors(
             start_n[n] = total
         for p in near_p[:count]:
             i, j = ends[0][p], ends[1][p]
-            x, y, z = _vector(x_n3, i, j, images, image_p[p])
-            r = math.sqrt(x * x + y * y + z * z)
-            x, y, z = x * (1 / r), y * (1 / r), z * (1 / r)
+            d = _vector(x_n4, i, j, image_k4, image_p[p])
+            r = math.sqrt(summed(d * d))
+            unit = (1.0 / r) * d
             if from_i and low <= i < high:
                 start_n[i] -= 1
-                _put_arm(neighbours, start_n[i], i, j, (x, y, z, r))
+                _put_arm(neighbours, start_n[i], i, j, with_fourth(unit, r))
             if from_j and low <= j < high:
                 start_n[j] -= 1
-                _put_arm(neighbours, start_n[j], j, i, (-x, -y, -z, r))
+                _put_arm(neighbours, start_n[j], j, i, with_fourth(-1.0 * unit, r))
 
 
 @helper
-def _vector(x_n3: Floats, i: int, j: int, images: Floats, image: int) -> tuple[float, float, float]:
-    return (
-        x_n3[j, 0] - x_n3[i, 0] + images[image, 0],
-        x_n3[j, 1] - x_n3[i, 1] + images[image, 1],
-        x_n3[j, 2] - x_n3[i, 2] + images[image, 2],
-    )
+def _vector(x_n4: Floats, i: int, j: int, image_k4: Floats, image: int) -> SimdVector:
+    return load_four(x_n4, 4 * j) - load_four(x_n4, 4 * i) + load_four(image_k4, 4 * image)
 
 
 @helper
-def _put_arm(
-    neighbours: FullNeighborList, a: int, i: int, j: int, vector: tuple[float, ...]
-) -> None:
-    neighbours.i_a[a], neighbours.j_a[a] = i, j
-    for k in range(4):
-        neighbours.vector_a4[a, k] = vector[k]
+def _put_arm(neighbours: FullNeighborList, a: int, i: int, j: int, vector: SimdVector) -> None:
+    flat(neighbours.i_a)[a], flat(neighbours.j_a)[a] = i, j
+    store(neighbours.vector_a4, 4 * a, vector)

@@ -15,7 +15,7 @@ from ase_pso.kernels.forces.angular import (
     Plan,
     next_triplets,
 )
-from ase_pso.kernels.forces.evaluation import System, add_angular
+from ase_pso.kernels.forces.evaluation import System, add_angular, collect_gradient
 from ase_pso.kernels.runtime.calling import NO_DENSITY, call_formula, first_column
 from ase_pso.kernels.runtime.jit import helper, kernel, variable
 
@@ -32,8 +32,8 @@ def add_angular_hessian(
 
     The formulas must have been compiled to second order, with their value as the only column.
     """
-    off = variable(False)
-    add_angular(system, angular, off, off)
+    add_angular(system, angular, variable(False))
+    collect_gradient(system)
     if plan is None:
         return
     neighbours, workspace, passes = angular.neighbors, angular.workspace, plan.passes
@@ -45,7 +45,7 @@ def add_angular_hessian(
         if step[KIND] != BOND:
             continue
         by_atom = step[BY_ATOM] != 0
-        for p in range(0 if by_atom else first, len(angular.frame_n) if by_atom else last):
+        for p in range(0 if by_atom else first, workspace.energy_cn.shape[1] if by_atom else last):
             if not (by_atom or v[p, 3] < angular.reach_s[s]):
                 continue
             # The first iteration has zero weight, and only finds ζ and the derivatives of F. The

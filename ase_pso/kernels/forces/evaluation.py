@@ -4,8 +4,9 @@ import math
 from typing import NamedTuple
 
 from ase_pso.arrays import Bools, Floats, Ints
-from ase_pso.kernels.forces.angular import Angular, Plan, list_neighbors, run_plan, spread
+from ase_pso.kernels.forces.angular import Angular, FullNeighborList, Plan, list_neighbors, run_plan
 from ase_pso.kernels.forces.charges import Charges, equilibrate
+from ase_pso.kernels.forces.multipoles import add_multipoles
 from ase_pso.kernels.forces.nonbonded import (
     VALUES,
     NonBondedPairs,
@@ -31,6 +32,7 @@ from ase_pso.kernels.runtime.simd import (
     store,
     summed,
     transposed,
+    with_fourth,
 )
 
 
@@ -72,7 +74,7 @@ class System(NamedTuple):
     # lists.
     run_p: Ints
     columns: Floats  # for the runs: x, y and z of the positions, then of the gradient
-    # For other lists: the positions, the lattice vectors and the gradient, with a fourth number
+    # The positions, the lattice vectors and the gradient, with a fourth number
     # that lets one instruction move a whole row.
     x_n4: Floats
     image_k4: Floats
@@ -126,11 +128,10 @@ def pad_positions(system: System) -> None:
         for k in range(3):
             for n in range(len(x_n3)):
                 columns[k, n], columns[3 + k, n] = x_n3[n, k], 0.0
-    else:
-        _pad(system.x_n4, x_n3)
-        _pad(system.image_k4, system.images)
-        for n in range(len(x_n3)):
-            store(system.gradient_n4, 4 * n, four_zeros())
+    _pad(system.x_n4, x_n3)
+    _pad(system.image_k4, system.images)
+    for n in range(len(x_n3)):
+        store(system.gradient_n4, 4 * n, four_zeros())
 
 
 @helper
@@ -150,16 +151,21 @@ def add_interactions(system: System, want_virial: bool, want_energies: bool) -> 
         for start in range(system.groups[group, 0], last, BLOCK):
             count = min(BLOCK, system.groups[group, 1] - start)
             energy += _pair_block(system, group, start, count, want_virial, want_energies)
-    energy += add_angular(system, system.angular, want_virial, want_energies)
+    energy += add_angular(system, system.angular, want_energies)
     energy += _add_molecular(system, system.molecular, want_virial, want_energies)
+    collect_gradient(system)
+    return energy
+
+
+@helper
+def collect_gradient(system: System) -> None:
+    """Add to ``system.gradient_n3`` what the SIMD loops have summed in their own arrays."""
     columns, padded_n4 = system.columns, system.gradient_n4
     for n in range(len(system.x_n3)):
+        x, y, z = padded_n4[n, 0], padded_n4[n, 1], padded_n4[n, 2]
         if len(system.run_p):
-            x, y, z = columns[3, n], columns[4, n], columns[5, n]
-        else:
-            x, y, z = padded_n4[n, 0], padded_n4[n, 1], padded_n4[n, 2]
+            x, y, z = x + columns[3, n], y + columns[4, n], z + columns[5, n]
         add_vector(system.gradient_n3, n, x, y, z)
-    return energy
 
 
 @helper
@@ -200,28 +206,50 @@ def _add_non_bonded(
 
 
 @helper
-def add_angular(
-    system: System, angular: Angular | None, want_virial: bool, want_energies: bool
-) -> float:
+def add_angular(system: System, angular: Angular | None, want_energies: bool) -> float:
     if angular is None:
         return 0.0
     ends, workspace, energy = (system.i_p, system.j_p), angular.workspace, 0.0
-    list_neighbors(angular, ends, system.image_p, system.images, system.x_n3)
+    list_neighbors(angular, ends, system.image_p, system.image_k4, system.x_n4)
     workspace.energy_cn[:] = 0.0
-    angular.virial_f6[:] = 0.0
     _add_triplets(system, angular, angular.plan)
     start_ln, vector_a4 = angular.neighbors.start_ln, angular.neighbors.vector_a4
-    add_expansions(
-        angular.expansions, start_ln, vector_a4, workspace.energy_cn[0], workspace.pull_ca4[0]
-    )
-    virial_f6 = angular.virial_f6[: int(want_virial)]
-    spread(angular.neighbors, workspace.pull_ca4[0], system.gradient_n3, angular.frame_n, virial_f6)
-    for k in range(6):
-        system.virial[k] += angular.virial_f6[0, k]
+    energy_n, pull_a4 = workspace.energy_cn[0], workspace.pull_ca4[0]
+    add_expansions(angular.expansions, start_ln, vector_a4, energy_n, pull_a4)
+    add_multipoles(angular.multipoles, system.constants, start_ln, vector_a4, energy_n, pull_a4)
+    _spread_rows(system, angular.neighbors, pull_a4)
     for n, atom_energy in enumerate(workspace.energy_cn[0]):
         energy += atom_energy
         system.energy_n[n] += atom_energy if want_energies else 0.0
     return energy
+
+
+@helper
+def _spread_rows(system: System, neighbors: FullNeighborList, pull_a4: Floats) -> None:
+    """Do what ``angular.spread`` does, for one structure and into the padded gradient."""
+    v, total_n4, j_a = flat(neighbors.vector_a4), system.gradient_n4, flat(neighbors.j_a)
+    by_x = by_y = by_z = four_zeros()  # the rows of the virial
+    for start_n in neighbors.start_ln:
+        for n in range(len(start_n) - 1):
+            own = four_zeros()
+            for a in range(start_n[n], start_n[n + 1]):
+                unit, r = with_fourth(load_four(neighbors.vector_a4, 4 * a), 0.0), v[4 * a + 3]
+                pull, along = load_four(pull_a4, 4 * a), flat(pull_a4)[4 * a + 3]
+                store(pull_a4, 4 * a, four_zeros())
+                times_r = pull + (r * along - summed(pull * unit)) * unit
+                gradient, at = (1.0 / r) * times_r, 4 * j_a[a]
+                store(total_n4, at, load_four(total_n4, at) + gradient)
+                own, by_x = own + gradient, by_x + v[4 * a] * times_r
+                by_y, by_z = by_y + v[4 * a + 1] * times_r, by_z + v[4 * a + 2] * times_r
+            store(total_n4, 4 * n, load_four(total_n4, 4 * n) - own)
+    rows = system.vector_t4
+    store(rows, 0, by_x)
+    store(rows, 4, by_y)
+    store(rows, 8, by_z)
+    for k in range(3):
+        b, c = (k + 1) % 3, (k + 2) % 3
+        system.virial[k] += rows[k, k]
+        system.virial[3 + k] += 0.5 * (rows[b, c] + rows[c, b])
 
 
 @helper

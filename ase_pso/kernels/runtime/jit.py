@@ -28,9 +28,9 @@ from ase_pso.kernels.runtime.signatures import name_of
 from ase_pso.runtime.compiling import announce
 
 if (0, 61) <= numba.version_info.short <= (0, 68):
-    from ase_pso.kernels.runtime.pipeline import HelperCompiler, KernelCompiler
+    from ase_pso.kernels.runtime.pipeline import FormulaCompiler, HelperCompiler, KernelCompiler
 else:  # those extend private parts, so a version that they were not tried with compiles its own way
-    HelperCompiler = KernelCompiler = Compiler  # type: ignore[misc]
+    FormulaCompiler = HelperCompiler = KernelCompiler = Compiler  # type: ignore[misc]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -229,7 +229,7 @@ def compile_callback(function: Callable[..., None], is_on_disk: bool) -> Any:
                 from numba.core.ccallback import CFunc
 
                 signature = FORM_SIGNATURE.args, FORM_SIGNATURE.return_type
-                callback: Any = CFunc(function, signature, {}, dict(_EXACT), KernelCompiler)
+                callback: Any = CFunc(function, signature, {}, dict(_EXACT), FormulaCompiler)
                 callback.enable_caching()
                 _make_forgiving(callback._cache, function.__module__, on_miss)
                 callback.compile()

@@ -137,3 +137,14 @@ class KernelCompiler(HelperCompiler):
     """The compiler of a function that is called from Python, or through its address."""
 
     library_class = _KernelLibrary
+
+
+class FormulaCompiler(KernelCompiler):
+    """The compiler of a formula, whose output never overlaps what it reads.
+
+    Knowing that lets LLVM vectorise a loop that looks values up in a table.
+    """
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.flags.noalias = True
+        return super().compile_extra(function)

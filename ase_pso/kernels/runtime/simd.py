@@ -188,12 +188,12 @@ def summed(typing: Any, values: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (total,) = arguments
-        for distance in (4, 2, 1):
-            partners = _shuffled(builder, total, [k ^ distance for k in range(LANES)])
+        for distance in (4, 2, 1) if values.lanes == LANES else (2, 1):
+            partners = _shuffled(builder, total, [k ^ distance for k in range(values.lanes)])
             total = builder.fadd(total, partners)
         return builder.extract_element(total, ir.IntType(32)(0))
 
-    return types.float64(_LANES), generate
+    return types.float64(values), generate
 
 
 @intrinsic

@@ -81,13 +81,14 @@ def source(formula: Formula, variables: int, size: int, rows: Mapping[int, Seque
     def derived(names: tuple[str, ...]) -> Any:
         return _derivative(derived(names[:-1]), names[-1], budget) if names else expression
 
+    stores = []
     for row, names in rows.items():
         derivative = derived(tuple(names))
         # A constant stride lets LLVM prove that the rows do not overlap, so the loop vectorises.
-        writer.inside.append(f"out[{row * BLOCK} + t] = {writer.value(derivative)}")
+        stores.append(f"out[{row * BLOCK} + t] = {writer.value(derivative)}")
     return TEMPLATE.format(
         before="\n".join(" " * 4 + line for line in writer.before),
-        inside="\n".join(" " * 8 + line for line in writer.inside),
+        inside="\n".join(" " * 8 + line for line in (*writer.inside, *stores)),
     )
 
 

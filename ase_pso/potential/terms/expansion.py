@@ -92,6 +92,17 @@ class AngularDensity(NamedTuple):
                     labels=(*first.labels, k),
                     table=tables or None,
                     fades_both=True,
+                    support=max(_support(first), _support(second)),
                 )
             )
         return energy, summands
+
+
+def _support(radial: Function) -> float:
+    """Return where a plain table falls to zero for good, as f does well before the pair term."""
+    if not isinstance(radial.table, Table) or str(radial.formula) != "table(r)":
+        return np.inf
+    size_k = np.abs(radial.table.values)
+    last = np.flatnonzero(size_k >= 1e-13 * size_k.max()).max()
+    # The slopes at the nodes are differences of five points.
+    return float(last + 3) * radial.table.step if last + 5 < len(size_k) else np.inf

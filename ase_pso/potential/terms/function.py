@@ -26,6 +26,7 @@ class Function(NamedTuple):
         constants: Numbers that the formula has as names, so that it is compiled only once.
         fades_both: Whether the cutoff acts on both distances of a triplet that is no energy.
         is_valence: Whether it acts along bonds, and so needs no neighbour list.
+        support: A distance within the cutoff beyond which it is zero, if one is known.
     """
 
     title: str
@@ -39,6 +40,7 @@ class Function(NamedTuple):
     constants: Mapping[str, float] = {}
     fades_both: bool = False
     is_valence: bool = False
+    support: float = float("inf")
 
     @property
     def text(self) -> str:
