@@ -18,7 +18,7 @@ from common import main, timed
 from ase_pso import Objective, models
 from ase_pso.calculators.evaluators.moving import CellListEvaluator
 from ase_pso.fitting.jacobian.dataset import Block
-from ase_pso.kernels.forces import evaluation as forces
+from ase_pso.kernels.forces import pair_vectors as forces
 from ase_pso.kernels.jacobian import tabulated
 from ase_pso.kernels.jacobian.columns import Columns
 from ase_pso.kernels.runtime.batches import batch_for
@@ -126,10 +126,8 @@ def measuring(system: Any) -> None:
 
 @compiled
 def scattering(system: Any) -> None:
-    g = system.work
     for start in range(0, system.groups[0, 1] - BLOCK, BLOCK):
-        i_p, j_p = system.i_p[start:], system.j_p[start:]
-        forces.scatter(system.gradient_n3, i_p, j_p, g[0], g[1], g[2], BLOCK)
+        forces.scatter_rows(system, start, BLOCK)
 
 
 def block_of(model: Any, potential: Any, atoms: Any) -> tuple[Block, Columns]:

@@ -11,6 +11,7 @@ import pickle
 import sys
 import tempfile
 from contextlib import chdir, redirect_stdout
+from importlib.util import find_spec
 from typing import Any
 
 import ase.io
@@ -50,7 +51,9 @@ def used_for_a_metal() -> list[tuple[str, Any, str]]:
 def in_the_cache() -> list[tuple[str, Any, str]]:
     folder, found = code_folder(), []
     assert folder is not None
-    for path in sorted(set(folder.glob("*.nbi")) - set(folder.glob("ase_pso_form_*"))):
+    for path in sorted(folder.glob("*.nbi")):
+        if not find_spec(f"ase_pso.kernels.{path.stem.partition('.')[0]}"):
+            continue  # a formula, or a kernel of the tests
         with path.open("rb") as file:  # Numba's index: its version, and then the signatures
             pickle.load(file)
             keys = pickle.load(file)[1]

@@ -26,7 +26,7 @@ from ase_pso.calculators.force_field import ForceField
 from ase_pso.calculators.frozen import Frozen
 from ase_pso.calculators.training_range import TrainingRange
 from ase_pso.errors import CoverageWarning, positive
-from ase_pso.kernels.forces.evaluation import System
+from ase_pso.kernels.forces.system import System
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.runtime.threads import thread_count
@@ -286,6 +286,21 @@ class PotentialCalculator(BaseCalculator):
     def _charges(self) -> Floats:
         assert self._evaluator is not None and self._evaluator.system.charges is not None
         return self._evaluator.system.charges.q_n
+
+
+def energies_under(calculators: Sequence[PotentialCalculator], atoms: Atoms) -> Floats:
+    """Return the energy of a structure under each member of an ensemble, or NaN if it has none.
+
+    Members with the cutoffs of the first share its neighbour list.
+    """
+    fields = [calculator._field_for(atoms) for calculator in calculators]
+    shared, energies = Evaluator(fields[0], atoms, 0.0), []
+    for calculator, field in zip(calculators, fields, strict=True):
+        is_alike = field.terms.reach == shared.terms.reach and not field.terms.hosts
+        evaluator = shared if is_alike else Evaluator(field, atoms, 0.0)
+        energy = evaluator.evaluate_under(field, evaluator.system_of(field))
+        energies.append(energy + calculator.energy_by_number[atoms.numbers].sum())
+    return np.array(energies)
 
 
 def self_energy(calculator: Any, atoms: Atoms) -> float:

@@ -136,7 +136,7 @@ class ForceField(Sums):
         self._multipoles.append((degree, weights))
 
     def _bind_multipoles(self) -> None:
-        """Bind these last, so that all other constants lie where a field of second order has them."""
+        """Bind these last, so that other constants lie where a field of second order has them."""
         lists, formulas = list(self.terms.angular_reach), self.multipole_formulas
         for degree, weights in self._multipoles:
             self.multipoles.append([degree, len(formulas), len(formulas) + len(weights)])

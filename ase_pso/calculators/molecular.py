@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev, chebyshev
 
 from ase_pso.arrays import Floats, Ints
-from ase_pso.kernels.forces.evaluation import Molecular
 from ase_pso.kernels.forces.nonbonded import WORK_ROWS, NonBondedPairs
+from ase_pso.kernels.forces.system import Molecular
 from ase_pso.kernels.forces.valence import MOST_VARIABLES
 from ase_pso.kernels.runtime.calling import BLOCK, first_column
 from ase_pso.kernels.runtime.simd import LANES, aligned_zeros

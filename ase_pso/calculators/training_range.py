@@ -7,7 +7,7 @@ import numpy as np
 
 from ase_pso.arrays import Floats
 from ase_pso.errors import InputError, finite
-from ase_pso.kernels.forces.evaluation import System
+from ase_pso.kernels.forces.system import System
 from ase_pso.potential.terms.collection import Terms
 
 # A run at the conditions of the data goes a little beyond them, so it is allowed these shares.

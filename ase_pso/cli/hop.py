@@ -43,7 +43,7 @@ from ase_pso.runtime.inputs import same_files
 from ase_pso.runtime.ranks import new_seed, ranks_of
 from ase_pso.units import ENERGY_UNITS
 
-_WRITE_EVERY = 2.0  # seconds
+_WRITE_EVERY = 5.0  # seconds
 
 
 class _Search(FreeEnergyBasinHopping):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ase_pso.arrays import Floats
-from ase_pso.kernels.forces.evaluation import System
+from ase_pso.kernels.forces.system import System
 
 
 def on_real_atoms(system: System, hessian: Floats) -> tuple[Floats, Floats]:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 from ase_pso.arrays import Floats
 from ase_pso.kernels.forces.cell_list import Grid, approach, renew_lists
 from ase_pso.kernels.forces.charges import Charges
-from ase_pso.kernels.forces.evaluation import System, place_sites
+from ase_pso.kernels.forces.sites import place_sites
+from ase_pso.kernels.forces.system import System
 from ase_pso.kernels.minimiser import Frame, displace, reduce_gradient
 from ase_pso.kernels.runtime.jit import call_kernel, helper, kernel, variable
 from ase_pso.kernels.runtime.records import by_reference

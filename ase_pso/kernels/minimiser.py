@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_pso.arrays import Floats, Ints
-from ase_pso.kernels.forces.evaluation import System, place_sites
+from ase_pso.kernels.forces.sites import place_sites
+from ase_pso.kernels.forces.system import System
 from ase_pso.kernels.forces.vectors import add_vector, cross, dot
 from ase_pso.kernels.runtime.jit import call_kernel, helper, kernel, variable
 from ase_pso.kernels.runtime.records import by_reference

@@ -11,7 +11,7 @@ from ase_pso.calculators.evaluators.moving import SPARE, CellListEvaluator, hold
 from ase_pso.calculators.evaluators.plain import Evaluator, listing_radius
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.errors import InputError
-from ase_pso.kernels.forces.evaluation import System
+from ase_pso.kernels.forces.system import System
 from ase_pso.potential.potential import Potential
 from ase_pso.potential.terms import Term
 from ase_pso.structure.topology import Topology

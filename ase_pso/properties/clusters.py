@@ -66,7 +66,8 @@ def _described(atoms: Atoms, calculator: Any, singles: list[Atoms]) -> dict[str,
     """Relax a cluster and describe it; it may fall apart. ``singles`` are its parts."""
     try:
         minimum = lowest_minimum(atoms, calculator, 1)
-        relaxed = [lowest_minimum(monomer, calculator, 1) for monomer in singles[:2]]
+        kinds = {id(monomer): monomer for monomer in singles}.values()
+        relaxed = [lowest_minimum(monomer, calculator, 1) for monomer in kinds]
     except InputError:
         return {}
     alone = np.mean([monomer.energy for monomer in relaxed]) * len(singles)
@@ -91,7 +92,9 @@ def _cluster(
     steps = _FEW_STEPS if potential.terms.charges else _STEPS * (1 + len(monomers) // 6)
     unbound = Row(formula, "binding_energy", *_LABELS["binding_energy"], "not bound")
     try:
-        singles = [random_cluster(str(monomer.formula), calculator, 0) for monomer in monomers]
+        names = [str(monomer.formula) for monomer in monomers]
+        built = {name: random_cluster(name, calculator, 0) for name in dict.fromkeys(names)}
+        singles = [built[name] for name in names]
         best = lowest_minimum(random_cluster(formula, calculator, 0), calculator, steps)
     except InputError as error:
         if "collapses" not in str(error):

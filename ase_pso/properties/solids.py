@@ -7,6 +7,7 @@ import numpy as np
 from ase.calculators.calculator import CalculationFailed
 
 from ase_pso.arrays import Floats
+from ase_pso.calculators.calculator import energies_under
 from ase_pso.properties.crystals import surfaces, table
 from ase_pso.properties.crystals.crystal import (
     UNBOUND,
@@ -15,7 +16,6 @@ from ase_pso.properties.crystals.crystal import (
     Crystal,
     Estimate,
     Sum,
-    energy_of,
     scanned,
 )
 from ase_pso.properties.crystals.elements import natural_structure
@@ -198,10 +198,7 @@ class Solid(Results):
             if isinstance(estimate.value, float) and f"{name} of {self.title}" not in imposed
         }
         structures = {id(atoms): atoms for energies in sums.values() for _, atoms in energies}
-        energy_m = {
-            key: np.array([energy_of(atoms, calculator) for calculator in calculators])
-            for key, atoms in structures.items()
-        }
+        energy_m = {key: energies_under(calculators, atoms) for key, atoms in structures.items()}
         for row in (row for row in self.rows if sums.get(row.name)):
             with np.errstate(invalid="ignore"):
                 value_m = sum(factor * energy_m[id(atoms)] for factor, atoms in sums[row.name])

@@ -19,7 +19,8 @@ from ase_pso import Cutoff, Embedding, Model, Pair, Potential, models, read_pote
 from peers.lammps_runs import Lammps, potential_file
 from peers.rows import Row, require_same
 
-STEPS, TURNS = 50, 15
+STEPS, TURNS = 40, 9
+SKINS = 0.5, 1.0  # Å; the first is our default
 EPSILON, SIGMA = 0.0103, 3.4
 
 
@@ -73,14 +74,15 @@ def gain_of_two_cores(first: Dynamics, second: Dynamics) -> float:
 def compared(
     title: str, atoms: Atoms, potential: Potential, step_fs: float, asap: Any, style: str | None
 ) -> Iterator[Row]:
-    """All run the same trajectory, in turns. LAMMPS gets the better of two skins in each."""
+    """All run the same trajectory, in turns. Ours and LAMMPS get the better of two skins."""
     ours, twin, on_two = (
         Dynamics(atoms, potential.calculator(threads=n), step_fs) for n in (1, 1, 2)
     )
-    others = {"ours on two threads": on_two}
+    wider = Dynamics(atoms, potential.calculator(skin=SKINS[1]), step_fs)
+    others = {"ours on two threads": on_two, "ours with a wider skin": wider}
     if asap is not None:
         others["Asap"] = Dynamics(atoms, asap, step_fs)
-    engines = [Lammps(atoms, potential, skin, style) for skin in (0.5, 1.0) if style is not None]
+    engines = [Lammps(atoms, potential, skin, style) for skin in SKINS if style is not None]
     for dynamics in (ours, twin, *others.values()):
         dynamics.seconds_a_step(20)
     for name, dynamics in others.items():
@@ -100,9 +102,12 @@ def compared(
         if engines:
             times["LAMMPS"].append(min(timed(engine.run, STEPS)[0] for engine in engines) / STEPS)
     work = f"MD forces, {title}"
+    best = list(map(min, times["ours"], times["ours with a wider skin"]))
+    at_default = spread(list(np.divide(times["LAMMPS"], times["ours"]))) if engines else ""
     for peer in ("LAMMPS", "Asap"):
         if times.get(peer):
-            yield Row(work, peer, times["ours"], times[peer], 1.5 if peer == "LAMMPS" else 1)
+            goal, note = (1.5, f"At the default skin {at_default}") if peer == "LAMMPS" else (1, "")
+            yield Row(work, peer, best, times[peer], goal, note)
     note = f"Two separate kernels gain {spread(gains)}"
     two, one = times["ours on two threads"], times["ours"]
     yield Row(f"{work}, two threads", "Ours on one", two, one, 1.7, note)

@@ -19,6 +19,7 @@ from ase_pso import (
     models,
     read_potential,
 )
+from ase_pso.fitting.uncertainty import bootstrap
 
 MORSE, METAL = TABLE["morse"][0].potential(), TABLE["sutton-chen"][0].potential()
 BOTH = ("energy", "forces")
@@ -147,3 +148,19 @@ def test_a_fit_prefers_a_wall():
 def test_the_iodide_fits_are_repulsive(model, iodide):
     fit = fitted(model, iodide)
     assert not fit.holes() and fit.bootstrap(8).error_bar(lambda own: own.values["B_H"])[1] > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gupta", "finnis_sinclair"])
+def test_the_linearised_ensemble_has_the_spread_of_full_refits(name, copper, monkeypatch):
+    def members():
+        ensemble = fit.bootstrap(32).provenance["ensemble"]
+        return np.array([list(member["values"].values()) for member in ensemble])
+
+    fit = ParticleSwarm(Objective(getattr(models, name)("Cu"), copper), rng=1, logfile=None)
+    fit.run()
+    quick = members()
+    monkeypatch.setattr(bootstrap, "_MOST_STORED", 0)
+    refitted = members()
+    assert not np.array_equal(quick, refitted)
+    assert quick.std(axis=0) == pytest.approx(refitted.std(axis=0), rel=0.15, abs=1e-9)

@@ -21,7 +21,9 @@ from ase_pso.calculators.evaluators.plain import (
 )
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.kernels.forces.cell_list import renew_lists
-from ase_pso.kernels.forces.evaluation import System, evaluate, put_sites
+from ase_pso.kernels.forces.evaluation import evaluate
+from ase_pso.kernels.forces.sites import put_sites
+from ase_pso.kernels.forces.system import System
 from ase_pso.kernels.runtime.jit import direct
 from ase_pso.potential.terms.collection import Terms
 from ase_pso.potential.terms.function import BONDED, EVERY

@@ -14,8 +14,10 @@ from ase_pso.calculators.expansions import with_own_workspace
 from ase_pso.calculators.force_field import ForceField, table
 from ase_pso.kernels.forces.angular import Angular, FullNeighborList
 from ase_pso.kernels.forces.cell_list import approach
-from ase_pso.kernels.forces.evaluation import System, evaluate, put_sites
+from ase_pso.kernels.forces.evaluation import evaluate
 from ase_pso.kernels.forces.multipoles import Multipoles
+from ase_pso.kernels.forces.sites import put_sites
+from ase_pso.kernels.forces.system import System
 from ase_pso.kernels.runtime.calling import BLOCK, VALUE
 from ase_pso.kernels.runtime.simd import LANES, aligned_zeros
 from ase_pso.potential.terms.collection import Terms, group_of

@@ -13,7 +13,7 @@ from ase_pso.calculators.evaluators.plain import with_images
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.calculators.molecular import chunk_of
 from ase_pso.kernels.forces.cell_list import Grid, wrap_sites
-from ase_pso.kernels.forces.evaluation import System
+from ase_pso.kernels.forces.system import System
 from ase_pso.kernels.forces.threaded import ENERGIES, LISTS, VIRIAL, Shared, take_part
 from ase_pso.kernels.runtime import barrier
 from ase_pso.kernels.runtime.jit import direct

@@ -7,7 +7,8 @@ import numpy as np
 from ase_pso.arrays import Floats
 from ase_pso.calculators.ewald.long_range import LongRange
 from ase_pso.kernels.forces.charges import CULPRIT, TOLERANCE
-from ase_pso.kernels.forces.evaluation import System, evaluate
+from ase_pso.kernels.forces.evaluation import evaluate
+from ase_pso.kernels.forces.system import System
 from ase_pso.units import COULOMB
 
 _MOST_ITERATIONS = 60

@@ -10,8 +10,8 @@ import numpy as np
 from ase_pso.arrays import Floats, Ints
 from ase_pso.calculators.ewald.reciprocal import Reciprocal, reciprocal_for
 from ase_pso.errors import CoverageWarning, InputError
-from ase_pso.kernels.forces.evaluation import System
 from ase_pso.kernels.forces.sites import pass_on_site_forces
+from ase_pso.kernels.forces.system import System
 from ase_pso.potential.terms.ewald import LatticeSum
 from ase_pso.structure.neighbor_list import lengths, open_directions
 from ase_pso.structure.topology import Topology

@@ -17,7 +17,7 @@ from ase_pso.runtime.ranks import ALONE, Ranks, side_by_side
 # On large data a member lies so near the fit that two steps reach it.
 _STEPS, _FEW_STEPS, _MANY_FRAMES = 12, 2, 200
 _TOLERANCE = _DAMPING = 1e-3  # as shares of the loss
-_AS_PROMISED = 0.1  # of what the linearised step was to gain
+_SHORTFALL = 0.25  # of what the linearised step was to gain
 _MOST_STORED = 2e7  # numbers in the normal equations of all frames
 
 
@@ -33,19 +33,26 @@ class _Linearised:
 
     def refitted(self, resampled: Problem, count_f: Ints) -> tuple[Floats, bool]:
         """Return a point for these counts of the frames, and whether it is their best one."""
-        space, x_bv, extra_f = resampled.space, self._x_v[None], count_f[self._index_f] - 1.0
+        extra_f = count_f[self._index_f] - 1.0
         gram_cc = self._whole_cc + np.einsum("f,fcd->cd", extra_f, self._gram_fcc)
         before = gram_cc[0, 0]
-        damping_b = np.array([_DAMPING * before])
-        step_bv, (promised,) = damped_steps(
-            resampled, x_bv, gram_cc[None], damping_b, space.integer
-        )
-        trial_bv = space.repaired(stepped(x_bv, step_bv, space.lower, space.upper))
-        (trial_v,), (loss,) = resampled.solve(trial_bv)
+        x_v, loss, promised = _stepped(resampled, self._x_v, gram_cc)
+        allowed = _SHORTFALL * (before - promised) + _TOLERANCE * before
+        if abs(loss - promised) > allowed and loss < np.inf:
+            # The valley of the loss is curved, and one more step leads back to its floor.
+            x_v, loss, promised = _stepped(resampled, x_v, resampled.normal_equations(x_v[None])[0])
         if not loss <= before:
             return self._x_v, False
-        allowed = _AS_PROMISED * (before - promised) + _TOLERANCE * loss
-        return trial_v, bool(resampled.squared and abs(loss - promised) <= allowed)
+        return x_v, bool(abs(loss - promised) <= allowed)
+
+
+def _stepped(problem: Problem, x_v: Floats, gram_cc: Floats) -> tuple[Floats, float, float]:
+    """Return the point after a Gauss–Newton step, its loss, and the loss that was promised."""
+    space, damping_b = problem.space, np.array([_DAMPING * gram_cc[0, 0]])
+    step_bv, promised_b = damped_steps(problem, x_v[None], gram_cc[None], damping_b, space.integer)
+    trial_bv = space.repaired(stepped(x_v[None], step_bv, space.lower, space.upper))
+    trial_bv, loss_b = problem.solve(trial_bv)
+    return trial_bv[0], float(loss_b[0]), float(promised_b[0])
 
 
 def bootstrap(
@@ -67,7 +74,8 @@ def bootstrap(
     steps = _STEPS if sum(sizes) < _MANY_FRAMES else _FEW_STEPS
     together = dataset.shards.size > 1
 
-    linearised = _Linearised(problem, x_v) if sum(sizes) * len(x_v) ** 2 < _MOST_STORED else None
+    is_worthwhile = problem.squared and sum(sizes) * len(x_v) ** 2 < _MOST_STORED
+    linearised = _Linearised(problem, x_v) if is_worthwhile else None
 
     def member(k: int) -> dict[str, Any]:
         rng = np.random.default_rng([seed, 1, k])

@@ -15,7 +15,9 @@ from ase_pso.kernels.forces.angular import (
     Plan,
     next_triplets,
 )
-from ase_pso.kernels.forces.evaluation import System, add_angular, collect_gradient
+from ase_pso.kernels.forces.evaluation import add_angular
+from ase_pso.kernels.forces.pair_vectors import collect_gradient
+from ase_pso.kernels.forces.system import System
 from ase_pso.kernels.runtime.calling import NO_DENSITY, call_formula, first_column
 from ase_pso.kernels.runtime.jit import helper, kernel, variable
 

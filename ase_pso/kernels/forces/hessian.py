@@ -3,13 +3,10 @@
 import math
 
 from ase_pso.arrays import Floats
-from ase_pso.kernels.forces.evaluation import (
-    System,
-    measure,
-    pad_positions,
-    place_sites,
-    sum_densities,
-)
+from ase_pso.kernels.forces.evaluation import sum_densities
+from ase_pso.kernels.forces.pair_vectors import measure, pad_positions
+from ase_pso.kernels.forces.sites import place_sites
+from ase_pso.kernels.forces.system import System
 from ase_pso.kernels.forces.vectors import add_vector
 from ase_pso.kernels.minimiser import inner
 from ase_pso.kernels.runtime.calling import BLOCK, CURVATURE, NO_DENSITY, SLOPE, call_formula

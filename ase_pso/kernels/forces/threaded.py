@@ -4,14 +4,9 @@ from typing import NamedTuple
 
 from ase_pso.arrays import Floats, Ints
 from ase_pso.kernels.forces.cell_list import Grid, list_pairs
-from ase_pso.kernels.forces.evaluation import (
-    System,
-    add_interactions,
-    clear,
-    embed,
-    spread_site_forces,
-    sum_densities,
-)
+from ase_pso.kernels.forces.evaluation import add_interactions, clear, embed, sum_densities
+from ase_pso.kernels.forces.sites import spread_site_forces
+from ase_pso.kernels.forces.system import System
 from ase_pso.kernels.runtime.barrier import TASK, open_gate, pass_gate, wait_for_all
 from ase_pso.kernels.runtime.jit import helper, kernel
 from ase_pso.kernels.runtime.records import by_reference

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from ase_pso.arrays import Floats, Ints
 from ase_pso.kernels.forces.angular import FullNeighborList, Plan, Workspace, run_plan, spread
-from ase_pso.kernels.forces.evaluation import add_runs, turn_axis
+from ase_pso.kernels.forces.evaluation import add_runs
+from ase_pso.kernels.forces.sites import turn_axis
 from ase_pso.kernels.forces.vectors import Vector, add_outer, add_vector
 from ase_pso.kernels.runtime.calling import (
     BLOCK,

@@ -29,9 +29,13 @@ class Signature(NamedTuple):
     arguments: list[Any]
     first_used_by: str
 
+    @property
+    def types(self) -> tuple[Any, ...]:
+        return tuple(map(_decoded, self.arguments))
+
     def compile(self) -> None:
         """Compile the kernel, or load it if it is in the cache."""
-        _member(self.kernel).compile(tuple(map(_decoded, self.arguments)))
+        _member(self.kernel).compile(self.types)
 
 
 def name_of(member: Any) -> str:

@@ -1,8 +1,8 @@
 """Vectorisable versions of exp, log, sin, cos and table interpolation, for compiled formulas.
 
-The first four are branch-free polynomials, accurate to a few units in the last place. Without Intel's
-SVML, a call to the C library keeps a loop scalar. These are inlined instead, so that the loop
-around them vectorises.
+The first four are branch-free polynomials, accurate to a few units in the last place. Without
+Intel's SVML, a call to the C library keeps a loop scalar. These are inlined instead, so that the
+loop around them vectorises.
 """
 
 import math

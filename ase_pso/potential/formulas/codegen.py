@@ -24,8 +24,7 @@ from ase_pso.kernels.runtime.vector_math import cos, exp, log, lookup, sin
 
 def form(xs, count, parameters, out):
 {before}
-    for t in range(count):
-{inside}
+{loops}
 '''
 
 
@@ -86,10 +85,25 @@ def source(formula: Formula, variables: int, size: int, rows: Mapping[int, Seque
         derivative = derived(tuple(names))
         # A constant stride lets LLVM prove that the rows do not overlap, so the loop vectorises.
         stores.append(f"out[{row * BLOCK} + t] = {writer.value(derivative)}")
+    loops = _split([*writer.inside, *stores], f"out[{min(rows) * BLOCK} + t]")
     return TEMPLATE.format(
         before="\n".join(" " * 4 + line for line in writer.before),
-        inside="\n".join(" " * 8 + line for line in (*writer.inside, *stores)),
+        loops="\n".join("\n        ".join(["    for t in range(count):", *own]) for own in loops),
     )
+
+
+def _split(lines: list[str], spare: str) -> list[list[str]]:
+    """Give the first logarithm a loop of its own, which leaves its results in a row of the output.
+
+    A power is a logarithm and then an exponential, and the processor cannot overlap the passes of
+    a loop in which so long a chain of operations wait for each other.
+    """
+    for k, line in enumerate(lines):
+        name, _, code = line.partition(" = ")
+        if code.startswith("log("):
+            first = [*lines[:k], f"{spare} = {code}"]
+            return [first, [*lines[:k], f"{name} = {spare}", *lines[k + 1 :]]]
+    return [lines]
 
 
 def _derivative(expression: Any, name: str, budget: list[int]) -> Any:

@@ -11,6 +11,7 @@ import threading
 import types
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from functools import lru_cache
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -56,6 +57,17 @@ def compile_formula(
     is a name to differentiate by, or None for the plain value. ``column_slopes`` adds the
     derivative of each column by each variable.
     """
+    return _compile(formula, tuple(variables), order, tuple(columns), column_slopes)
+
+
+@lru_cache(maxsize=4096)  # every calculator of an ensemble asks for the same
+def _compile(
+    formula: Formula,
+    variables: tuple[str, ...],
+    order: int,
+    columns: tuple[str | None, ...],
+    column_slopes: bool,
+) -> CompiledFormula:
     request = _request(formula, variables, order, columns, column_slopes)
     text = f"{request.formula} {request.variables} {request.rows}"
     name = "ase_pso_form_" + hashlib.sha256(text.encode()).hexdigest()[:24]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 from ase_pso.errors import InputError, positive, unknown
@@ -102,9 +103,10 @@ def renamed_cutoff(cutoff: Any, names: Mapping[str, str]) -> Cutoff | None:
     return replace(original, radius=str(Formula(original.radius).rename(names)))
 
 
+@lru_cache(maxsize=4096)  # so that the calculators of an ensemble get the very same formula
 def cut(
-    formula: Formula, cutoff: Cutoff | None, distances: Sequence[str] = ("r",)
-) -> tuple[Formula, dict[str, float]]:
+    formula: Formula, cutoff: Cutoff | None, distances: tuple[str, ...] = ("r",)
+) -> tuple[Formula, Mapping[str, float]]:
     """Return ``formula`` as the cutoff ends each distance, and the values of the names this adds.
 
     The radius is a name, not a number, so that another cutoff needs no new compilation.
