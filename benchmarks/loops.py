@@ -112,7 +112,9 @@ def form_loop(name: str, potential: Any, variables: int) -> Loop:
     form = forms.compile_formula(formula, function.variables, order=1)
     module = next(key for key, own in forms._loaded.items() if own.address == form.address)
     again = numba.njit(FORM_SIGNATURE, **_EXACT)(sys.modules[module].form)
-    parameters = np.array([(potential.values | added)[key] for key in form.parameters])
+    parameters = np.array(
+        [(potential.values | added | form.numbers)[key] for key in form.parameters]
+    )
     x, out = np.tile(np.linspace(2.2, 3.6, BLOCK), (3, 1)), aligned_zeros(16, BLOCK)
     counts = counted(assembly_of(again), 1 + variables)
     return Loop(name, counts, lambda: repeated_form(form.address, x, parameters, out), 1000 * BLOCK)

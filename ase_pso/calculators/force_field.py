@@ -100,7 +100,10 @@ class ForceField(Sums):
                 order=self._order * slopes,
                 column_slopes=function.is_angular and slopes,
             )
-        offset, known = len(self._constants), ChainMap(added, known or self._values)  # type: ignore[arg-type]
+        offset, known = (
+            len(self._constants),
+            ChainMap(added, compiled.numbers, known or self._values),
+        )  # type: ignore[arg-type]
         self._constants += [*(known[name] for name in compiled.parameters), *function.data]
         return compiled.address, offset
 
@@ -141,7 +144,7 @@ class ForceField(Sums):
         for degree, weights in self._multipoles:
             self.multipoles.append([degree, len(formulas), len(formulas) + len(weights)])
             formulas += [
-                [*self._bind(radial_factor(degree, weight)), lists.index(weight.labels)]
+                [*self._bind(radial_factor(degree, weight)), lists.index(weight.neighbors[0])]
                 for weight in weights
             ]
 

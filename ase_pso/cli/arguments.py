@@ -94,9 +94,24 @@ def _fit(fit: ArgumentParser) -> None:
         "--method",
         help="swarm (default), genetic, or a paper's: bhandari, gonzalez-davis, javagenes",
     )
-    add("--starts", type=int, metavar="N", help="make this many, even if the first ones agree")
-    add("--particles", type=int, metavar="N", help="in each swarm or population")
-    add("--iterations", type=int, metavar="N", help="of each swarm; or generations")
+    add(
+        "--starts",
+        type=int,
+        metavar="N",
+        help="make this many starts, even if the first ones agree",
+    )
+    add(
+        "--particles",
+        type=int,
+        metavar="N",
+        help="the number of candidates in each swarm or population",
+    )
+    add(
+        "--iterations",
+        type=int,
+        metavar="N",
+        help="the number of iterations of each swarm, or of generations",
+    )
     add(
         "--allow-holes",
         dest="repulsive",
@@ -115,7 +130,7 @@ def _fit(fit: ArgumentParser) -> None:
         "--ensemble",
         type=int,
         metavar="N",
-        help="fits to resampled frames, for error bars (default: 32; 0 for none)",
+        help="the number of fits to resampled frames, for error bars (default: 32; 0 for none)",
     )
     add("--no-report", dest="report", action="store_false", help="write no pictures and no page")
     add_batch(fit)
@@ -142,7 +157,7 @@ def _init(init: ArgumentParser) -> None:
 def _refine(refine: ArgumentParser) -> None:
     add = refine.add_argument
     add("job", metavar="JOB.toml", help="the potential, and the state points")
-    add("--steps", type=int, default=100, metavar="N", help="at most (default: 100)")
+    add("--steps", type=int, default=100, metavar="N", help="the most steps to take (default: 100)")
     add_run_options(refine, "refine")
     add_batch(refine)
 
@@ -172,13 +187,15 @@ def _hop(hop: ArgumentParser) -> None:
         "--steps",
         type=int,
         metavar="N",
-        help="of each walker, in all (default: until independent walks agree on the best minimum)",
+        help="the total number of steps of each walker (default: until independent walks agree "
+        "on the best minimum)",
     )
     length(
         "--budget",
         type=int,
         metavar="N",
-        help="the step at which to give up if they do not (default: by the size)",
+        help="the step at which to give up if the walks do not agree (default: by the number of "
+        "atoms)",
     )
     add_run_options(hop, "hop")
     add_show(hop)
@@ -193,8 +210,20 @@ def _hop(hop: ArgumentParser) -> None:
         metavar="N",
         help="correct the free energies of the best N minima by sampling (default: 5)",
     )
-    add("--samples", type=int, metavar="N", help="for each of them (default: 256, or 64 if dear)")
-    add("--max-minima", type=int, default=500, metavar="N", help="to keep (default: %(default)s)")
+    add(
+        "--samples",
+        type=int,
+        metavar="N",
+        help="the samples for each of those minima (default: 256 for a free cluster with a "
+        "potential, otherwise 64)",
+    )
+    add(
+        "--max-minima",
+        type=int,
+        default=500,
+        metavar="N",
+        help="the most minima to keep (default: %(default)s)",
+    )
     add(
         "--tolerance",
         type=float,
@@ -209,13 +238,15 @@ def _hop(hop: ArgumentParser) -> None:
         type=lambda text: text.split(","),
         default=[],
         metavar="CHANGES",
-        help="in a molecule: any of bonds,chirality,double-bonds,amides (default: none)",
+        help="the changes that a molecule may undergo: any of "
+        "bonds,chirality,double-bonds,amides (default: none)",
     )
     add(
         "--mobile",
         type=index_list,
         metavar="ATOMS",
-        help="that hop, from 0, as in 27,30-35 (default: adsorbates, or atoms near a defect)",
+        help="the atoms that moves act on, counted from 0, as in 27,30-35 (default: adsorbates, "
+        "or atoms near a defect)",
     )
     add("--pressure", type=float, metavar="GPA", help="search crystals, with a variable cell")
     about = "Threads and MPI ranks divide the walkers. Those at different temperatures exchange."
@@ -225,9 +256,15 @@ def _hop(hop: ArgumentParser) -> None:
         "--metropolis",
         type=number_list,
         metavar="K",
-        help="of the acceptance test (default: adapts)",
+        help="the temperature of the acceptance test (default: it adapts)",
     )
-    add("--meet-every", type=int, metavar="N", help="steps (default: 100; 5 with --calculator)")
+    add(
+        "--meet-every",
+        type=int,
+        metavar="N",
+        help="the steps after which walkers share their minima (default: 100 for a free cluster "
+        "with a potential, otherwise 5)",
+    )
     add_batch(hop)
 
 
@@ -245,23 +282,44 @@ def _learn(learn: ArgumentParser) -> None:
         type=number_list,
         required=True,
         metavar="K",
-        help="of free energies or dynamics; a periodic start also takes a range, as in 300,1500",
+        help="the temperature of free energies or dynamics; a periodic start also takes a range, "
+        "as in 300,1500",
     )
     add("--budget", type=int, metavar="N", help="the most calls of the calculator (default: 300)")
     add_run_options(learn, "learn")
     add("--batch", type=int, metavar="N", help="the labels of a round (default: 6)")
     add("--confirm", type=int, metavar="N", help="minima to relax by the calculator (default: 5)")
-    add("--fmax", type=float, metavar="F", help="in eV/Å, at which they are (default: 0.005)")
+    add(
+        "--fmax",
+        type=float,
+        metavar="F",
+        help="the largest force in eV/Å at which a minimum counts as relaxed (default: 0.005)",
+    )
     add(
         "--patience",
         type=int,
         default=6,
         metavar="N",
-        help="rounds without gain; 0 spends the budget (default: 6)",
+        help="stop after so many rounds without gain; 0 spends the budget (default: 6)",
     )
-    add("--duration", type=float, metavar="PS", help="of a material's long run (default: 100)")
-    add("--search-steps", type=int, metavar="N", help="of each search (default: by the size)")
-    add("--time-limit", type=duration, metavar="TIME", help="stop then, with exit status 75")
+    add(
+        "--duration",
+        type=float,
+        metavar="PS",
+        help="the length of a material's long run (default: 100)",
+    )
+    add(
+        "--search-steps",
+        type=int,
+        metavar="N",
+        help="the steps of each search (default: by the number of atoms)",
+    )
+    add(
+        "--time-limit",
+        type=duration,
+        metavar="TIME",
+        help="stop after this time, with exit status 75",
+    )
     learn.set_defaults(checkpoint_every=None)
     add_model_options(learn.add_argument_group("model").add_argument)
 
@@ -315,14 +373,26 @@ def _validate(validate: ArgumentParser) -> None:
         help="g(r) and diffusion at this temperature; for a force field, the density",
     )
     add("--melting", action="store_true", help="the melting point at zero pressure")
-    add("--atoms", type=int, default=256, metavar="N", help="in these runs (default: 256)")
+    add(
+        "--atoms",
+        type=int,
+        default=256,
+        metavar="N",
+        help="the number of atoms in these runs (default: 256)",
+    )
     add(
         "--lattice-constant",
         type=float,
         metavar="A",
         help="in Å, for the liquid; it makes --melting the Z method at this volume",
     )
-    add("--duration", type=float, default=60.0, metavar="PS", help="of each run (default: 60)")
+    add(
+        "--duration",
+        type=float,
+        default=60.0,
+        metavar="PS",
+        help="the length of each run (default: 60)",
+    )
 
 
 def _export(export: ArgumentParser) -> None:

@@ -13,11 +13,13 @@ from ase_pso.active_learning.first_data import first_frames
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.errors import InputError
 from ase_pso.fitting.objective import Objective
+from ase_pso.fitting.optimizers.particle_swarm import ParticleSwarm
 from ase_pso.kernels.runtime.cache import is_kept, shared_folder
 from ase_pso.kernels.runtime.signatures import signatures
 from ase_pso.kernels.runtime.workers import compile_in_turn, workers
 from ase_pso.models.catalogue import MODELS
 from ase_pso.potential.model import Model
+from ase_pso.potential.potential import Potential
 from ase_pso.runtime.progress import tracked
 from ase_pso.runtime.threads import thread_count
 
@@ -42,18 +44,28 @@ def _compile_formulas(name: str) -> None:
     """Set up the fits of a model to made-up frames, and the calculators that would come of them."""
     entry, rng = MODELS[name], np.random.default_rng(0)
     model = entry.build(entry.example)
-    frames = first_frames(_start(model, entry.example), 4, rng)
+    frames = first_frames(_start(model, entry.example), 8, rng)
     for atoms in frames:
         atoms.rattle(0.01 * model.terms.has_valence)
         forces = rng.normal(size=(len(atoms), 3))
         atoms.calc = SinglePointCalculator(atoms, energy=rng.normal(), forces=forces)
+    if model.terms.many_body is not None:  # which has its formulas only once it is fitted
+        fit = ParticleSwarm(
+            Objective(model, frames), particles=2, iterations=1, logfile=None, rng=0
+        )
+        fit.run()
+        _compile_calculators(fit.potential)
+        return
     for targets in (["energy"], ["energy", "forces"]):
         objective = Objective(model, frames, targets)
         problem = objective._problem(True)
         problem.compile()
     space = problem.space
     (x_v,) = space.repaired(space.completed((space.low + space.width / 2)[None, space.searched]))
-    potential = objective._bare(problem, x_v)
+    _compile_calculators(objective._bare(problem, x_v))
+
+
+def _compile_calculators(potential: Potential) -> None:
     terms, values = potential.terms.at(potential.values), potential.values
     for order in (1, 2):
         ForceField(terms, values, order)

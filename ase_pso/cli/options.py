@@ -40,14 +40,24 @@ def add_batch(command: ArgumentParser) -> None:
         "--time-limit",
         type=duration,
         metavar="TIME",
-        help="stop then, with exit status 75: 90s, 15m, 2h or 23:50:00",
+        help="stop after this time, with exit status 75: 90s, 15m, 2h or 23:50:00",
     )
-    add("--checkpoint-every", type=duration, metavar="TIME", help="default: 2s, or more if slow")
+    add(
+        "--checkpoint-every",
+        type=duration,
+        metavar="TIME",
+        help="the time between checkpoints (default: 2s, or more if they are slow to write)",
+    )
 
 
 def add_run_options(command: ArgumentParser, name: str) -> None:
     add = command.add_argument
-    add("--out", default=f"ase-pso-{name}", metavar="DIR", help="default: %(default)s")
+    add(
+        "--out",
+        default=f"ase-pso-{name}",
+        metavar="DIR",
+        help="the output folder (default: %(default)s)",
+    )
     add("--seed", type=int, metavar="N", help="repeat a run exactly")
     add("--threads", type=int, metavar="N", help="default: OMP_NUM_THREADS, or all cores")
 
@@ -79,7 +89,11 @@ def add_reading(command: ArgumentParser) -> None:
         choices=("tension", "compression"),
         help="what a positive stress means in the file (default: tension, as in ASE)",
     )
-    add("--stress-order", metavar="LIST", help="of six components (default: xx,yy,zz,yz,xz,xy)")
+    add(
+        "--stress-order",
+        metavar="LIST",
+        help="the order of the six components (default: xx,yy,zz,yz,xz,xy)",
+    )
     add("--species", metavar="LIST", help="the elements of numbered types or of a table: O,H,H,I")
     for name in ("energy", "forces", "stress", "virial", "weight"):
         add(f"--{name}-key", metavar="KEY", help=f"where the file has the {name}")
@@ -106,7 +120,8 @@ def add_data(command: ArgumentParser) -> None:
     add(
         "--targets",
         metavar="LIST",
-        help="of energy,forces,stress,dipole (default: all but stress, where the data have them)",
+        help="what to fit, of energy,forces,stress,dipole (default: all but stress, where the "
+        "data have them)",
     )
     add("--loss", metavar="KIND", help="squared (default), absolute, huber, relative or rrms")
     add("--boltzmann", type=float, metavar="K", help="weigh frames by their energy per atom")
@@ -124,7 +139,7 @@ def add_data(command: ArgumentParser) -> None:
 def add_model_options(add: Callable[..., Any]) -> None:
     add("--mixing", metavar="RULE", help="tie unlike pairs to like ones: arithmetic or geometric")
     add("--zbl", action="store_true", default=None, help="join a nuclear core to the model")
-    add("--cutoff", metavar="R", help="in Å, or 'none'")
+    add("--cutoff", metavar="R", help="the cutoff in Å, or 'none'")
     add("--cutoff-style", metavar="STYLE", help="taper (default), shift or truncate")
     for flag, form, text in (
         ("--option", "NAME=VALUE", "an option of the model, as in 'level=2' or 'knots=16'"),
@@ -132,8 +147,8 @@ def add_model_options(add: Callable[..., Any]) -> None:
         ("--fix", "NAME=VALUE", "keep a parameter at a value"),
         ("--free", "NAME", "fit a parameter that the model fixes"),
         ("--tie", "NAME=FORMULA", "compute it from others, as in 'n=2*m'"),
-        ("--range", "NAME=LOW:HIGH", "where the search starts"),
-        ("--bounds", "NAME=LOW:HIGH", "what it never leaves; an empty end is no limit"),
+        ("--range", "NAME=LOW:HIGH", "the range in which the search starts"),
+        ("--bounds", "NAME=LOW:HIGH", "the limits of a parameter; an empty end is no limit"),
         ("--integer", "NAME", "allow whole numbers only"),
         ("--constraint", "INEQUALITY", "such as 'n >= m + 3'"),
     ):

@@ -72,8 +72,9 @@ class FreeEnergyBasinHopping(Driver):
             each temperature. Those at different temperatures swap minima by replica exchange.
             Threads and ranks divide the walkers, and have no effect on the result.
         meet_every: The number of steps after which walkers share their minima and try replica
-            exchange. By default 100, or 5 with a calculator other than ours.
-        threads: By default OMP_NUM_THREADS, or all cores. Another calculator gets only one.
+            exchange. By default 100 for a free cluster with one of our potentials, and otherwise 5.
+        threads: By default OMP_NUM_THREADS, or all cores. Walkers run on one thread unless they
+            search a free cluster with one of our potentials.
         logfile: A path, an open file, "-" for standard output, or None.
         trajectory: A path or an ASE Trajectory, for each minimum that the first walker moves to.
         restart: A JSON file that keeps the state. If it exists, the search goes on from there.

@@ -160,7 +160,7 @@ class Jacobian(Sums):
                 columns=columns,
                 column_slopes=slopes and self.slopes and bool(function.variables),
             )
-        known = {UNITY: 1.0, **self.space.fixed, **constants}
+        known = {UNITY: 1.0, **self.space.fixed, **constants, **form.numbers}
         variables = self.space.names
         return BoundFormula(
             form.address,

@@ -19,7 +19,8 @@ _FORM = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p,
 def tabulated(function: Function, values: Mapping[str, float], x: Floats) -> Floats:
     """Return f and f′ from the calculator's code. At its cutoff, f has its value from inside."""
     formula, constants = function.with_end()
-    form, known = compile_formula(formula, function.variables, order=1), {**values, **constants}
+    form = compile_formula(formula, function.variables, order=1)
+    known = {**values, **constants, **form.numbers}
     parameters = np.array([*(known[name] for name in form.parameters), *function.data, 0.0])
     x = np.where(x == 0, NO_DENSITY, x)
     if function.cutoff is not None:

@@ -96,7 +96,9 @@ def load_four(typing: Any, array: Any, index: Any) -> Any:
     """Return ``array.flat[index : index + 4]`` as a SIMD vector of four lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_at(context, builder, array, *arguments, _FOUR.vector), align=8)
+        return builder.load(
+            _at(context, builder, array, arguments[0], arguments[1], _FOUR.vector), align=8
+        )
 
     return (_FOUR(array, types.int64), generate) if array.layout == "C" else None
 

@@ -85,7 +85,7 @@ def source(formula: Formula, variables: int, size: int, rows: Mapping[int, Seque
         derivative = derived(tuple(names))
         # A constant stride lets LLVM prove that the rows do not overlap, so the loop vectorises.
         stores.append(f"out[{row * BLOCK} + t] = {writer.value(derivative)}")
-    loops = _split([*writer.inside, *stores], f"out[{min(rows) * BLOCK} + t]")
+    loops = _split([*writer.inside, *stores], f"out[{min(rows, default=0) * BLOCK} + t]")
     return TEMPLATE.format(
         before="\n".join(" " * 4 + line for line in writer.before),
         loops="\n".join("\n        ".join(["    for t in range(count):", *own]) for own in loops),
@@ -100,7 +100,7 @@ def _split(lines: list[str], spare: str) -> list[list[str]]:
     """
     for k, line in enumerate(lines):
         name, _, code = line.partition(" = ")
-        if code.startswith("log("):
+        if code.startswith("log(") and lines[-1].startswith("out["):
             first = [*lines[:k], f"{spare} = {code}"]
             return [first, [*lines[:k], f"{name} = {spare}", *lines[k + 1 :]]]
     return [lines]

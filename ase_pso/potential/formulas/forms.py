@@ -2,14 +2,15 @@
 
 A compiled formula evaluates one formula and some of its derivatives on a block of values.
 Kernels call it through its address, so they are compiled once, and a new formula costs only its
-own short loop. Formulas that differ only in their names share their compiled code.
+own short loop. Formulas that differ only in their names and decimal numbers, as those of two
+elements do, share their compiled code.
 """
 
 import hashlib
 import sys
 import threading
 import types
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import lru_cache
 from itertools import combinations_with_replacement
@@ -41,6 +42,7 @@ class CompiledFormula(NamedTuple):
 
     address: int
     parameters: tuple[str, ...]  # in the order in which the compiled code reads them
+    numbers: Mapping[str, float]  # those parameters that stand for decimal numbers in the formula
 
 
 def compile_formula(
@@ -68,13 +70,14 @@ def _compile(
     columns: tuple[str | None, ...],
     column_slopes: bool,
 ) -> CompiledFormula:
+    formula, numbers = formula.with_named_numbers("_decimal_", by_value=True)
     request = _request(formula, variables, order, columns, column_slopes)
     text = f"{request.formula} {request.variables} {request.rows}"
     name = "ase_pso_form_" + hashlib.sha256(text.encode()).hexdigest()[:24]
     with _lock:
         if name not in _loaded:
             _loaded[name] = _compiled(name, request)
-    return CompiledFormula(_loaded[name].address, request.parameters)
+    return CompiledFormula(_loaded[name].address, request.parameters, numbers)
 
 
 def check_size(

@@ -123,16 +123,20 @@ class Formula:
                 node.id = TABLES[number]
         return Formula(tree)
 
-    def with_named_numbers(self) -> tuple[Formula, dict[str, float]]:
+    def with_named_numbers(
+        self, stem: str = "_number_", by_value: bool = False
+    ) -> tuple[Formula, dict[str, float]]:
         """Return the formula with a name in place of each decimal number, and their values.
 
         Formulas that differ only in such numbers then share their compiled code. Whole numbers
-        and exponents stay, because the code is faster for knowing them.
+        and exponents stay, because the code is faster for knowing them. ``by_value`` gives equal
+        numbers one name.
         """
         numbers: dict[str, float] = {}
 
         def named(value: float) -> ast.expr:
-            numbers[name := f"_number_{len(numbers)}"] = value
+            equal = (name for name, number in numbers.items() if by_value and number == value)
+            numbers[name := next(equal, f"{stem}{len(numbers)}")] = value
             return ast.Name(name)
 
         def visit(node: ast.expr) -> ast.expr:
