@@ -1,6 +1,5 @@
 """A force field: the terms of a potential, with values, compiled for the force kernels."""
 
-from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
@@ -100,11 +99,10 @@ class ForceField(Sums):
                 order=self._order * slopes,
                 column_slopes=function.is_angular and slopes,
             )
-        offset, known = (
-            len(self._constants),
-            ChainMap(added, compiled.numbers, known or self._values),
-        )  # type: ignore[arg-type]
-        self._constants += [*(known[name] for name in compiled.parameters), *function.data]
+        offset, own = len(self._constants), {**added, **compiled.numbers}
+        given = known or self._values
+        self._constants += [own[n] if n in own else given[n] for n in compiled.parameters]
+        self._constants += function.data
         return compiled.address, offset
 
     def atoms(self, energy: Function) -> None:

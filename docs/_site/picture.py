@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from ase_pso import read_minima, read_potential, read_references
 from ase_pso.report.figures import COLOURS
-from ase_pso.report.minima import _draw
+from ase_pso.report.structures import Portrait, _draw
 from ase_pso.units import KCAL_PER_MOL
 
 folder, target = map(Path, sys.argv[1:])
@@ -41,7 +41,8 @@ fit.spines[["top", "right"]].set_visible(False)
 
 minima = read_minima(folder / "minima.xyz")
 for axis, minimum, place in zip(views, minima, ("lowest", "second"), strict=False):
-    _draw(axis, minimum.atoms)
+    atoms = minimum.atoms
+    _draw(axis, Portrait(0, place, 0.0, atoms, np.zeros(len(atoms), dtype=bool), None))
     axis.set_title(f"I⁻(H₂O)₄: the {place}\nfree energy, {minimum.point_group}", size=10)
     axis.set(xlim=(-3.4, 3.4), ylim=(-3.6, 3.6))
 figure.savefig(target, dpi=100)
