@@ -217,7 +217,7 @@ def search_and_report(
 
 
 def _search(search: FreeEnergyBasinHopping, last: int, may_stop: bool, path: Path) -> None:
-    due = time.monotonic() + _WRITE_EVERY
+    due = 0.0
     steps = search._until_converged(last) if may_stop else search.irun(max(last - search.nsteps, 0))
     with progress_bar("Searching") as bar:
         for _ in steps:

@@ -1,4 +1,4 @@
-"""L-BFGS with a model Hessian as its preconditioner, for calculators whose calls are dear.
+"""L-BFGS with a model Hessian as its preconditioner, for calculators whose calls are costly.
 
 The model knows only the geometry: springs between neighbours, as in Packwood et al., J. Chem. Phys.
 144, 164109 (2016), and within molecules also the angles and torsions, as in Mones, Ortner and

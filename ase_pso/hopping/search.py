@@ -255,7 +255,7 @@ class FreeEnergyBasinHopping(Driver):
             count: How many minima to correct: those of lowest harmonic free energy.
             temperature_K: By default that of the search.
             samples: The size of the sample for each minimum: by default 256, or 64 where calls are
-                dear. Each takes some 1,000 calls, and the error falls as one over their root.
+                costly. Each takes some 1,000 calls, and the error falls as one over their root.
         """
         kT = self._sampling_kT(self.temperature_K if temperature_K is None else temperature_K)
         usual = 64 if self._landscape.costly else 256

@@ -1,4 +1,4 @@
-"""Draw the README's picture from the results of the demo.
+"""Draw the picture of the tutorial on ions from the results of the demo.
 
 ase-pso demo && python docs/_site/picture.py ase-pso-demo docs/demo.png
 """

@@ -16,7 +16,7 @@ POINTER = np.ctypeslib.ndpointer(float)
 
 def call(form, x, values):
     out = np.zeros((8, BLOCK))
-    parameters = np.array([values[name] for name in form.parameters], dtype=float)
+    parameters = np.array([(values | form.numbers)[name] for name in form.parameters], dtype=float)
     function = ctypes.CFUNCTYPE(None, POINTER, ctypes.c_int64, POINTER, POINTER)(form.address)
     function(x, len(x), parameters, out)
     return out[:, : len(x)]

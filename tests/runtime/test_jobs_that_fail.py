@@ -173,5 +173,6 @@ sys.stdout.write(f"{loss!r} {len(add_pairs.stats.cache_misses)} {form_misses}\\n
 """
     job = run(mpiexec(3, "-c", code, FIT[1]), ASE_PSO_CACHE=str(tmp_path))
     losses, kernels, forms = zip(*map(str.split, job.stdout.splitlines()), strict=True)
-    assert len(losses) == 3 and len(set(losses)) == 1 and job.stderr.count("Compiling") == 1
+    assert len(losses) == 3 and len(set(losses)) == 1
+    assert job.stderr.count("Compiling the kernels for fitting") == 1
     assert sorted(kernels) == sorted(forms) == ["0", "0", "1"]  # one compiled, and two loaded

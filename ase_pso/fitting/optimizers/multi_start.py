@@ -17,7 +17,7 @@ _KICKED_SHARE = 0.35
 _AGREEING = 3
 _LARGEST_ROUND = 256
 _ROUGH_TOLERANCE = 1e-3
-_DEAR = 100_000  # pairs and triplets in one evaluation
+_COSTLY = 100_000  # pairs and triplets in one evaluation
 _SAME_LOSS = 1e-3
 
 
@@ -49,11 +49,11 @@ class MultiStart(Strategy):
         size, work = len(problem.space.names) - problem.space.linear, problem.coarse.work
         # More parameters make more basins. On small data a larger round costs next to nothing.
         self.round = min(64, max(4, size**2 // 4, min(24, 100_000 // (work + 1))))
-        if work > _DEAR:
+        if work > _COSTLY:
             self.round = min(self.round, 8)
         defaults = min(16, 4 + 2 * size), min(10, 1 + size), min(5, size // 3)
         rounds = max(4, math.ceil(32 / self.round))
-        if work > _DEAR and (
+        if work > _COSTLY and (
             problem.terms.sums.multipoles or problem.terms.sums.angular_embeddings
         ):
             # The coefficients of their curves are costly, and a polish finds them from afar.
@@ -122,8 +122,8 @@ class MultiStart(Strategy):
             self._end_round()
 
     def _needs_no_kicks(self) -> bool:
-        """Tell whether kicks are dear, and three quarters of the starts agree without more."""
-        if self.iteration <= self.iterations or self.coarse.work <= _DEAR:
+        """Tell whether kicks are costly, and three quarters of the starts agree without more."""
+        if self.iteration <= self.iterations or self.coarse.work <= _COSTLY:
             return False
         best = min([self.loss_b.min(), *(self.results if self.coarse is self.problem else ())])
         agreeing = (self.loss_b <= (1 + _SAME_LOSS) * best).sum()
@@ -184,7 +184,7 @@ class MultiStart(Strategy):
         place_bv = (self.x_bv / self.space.width)[:, self.space.searched]
         order = np.argsort(self.loss_b, kind="stable")
         near = abs(place_bv[:, None] - place_bv[order]).max(axis=2, initial=0) < 0.02
-        if self.problem.work > _DEAR:  # they may also lie along a direction that the loss ignores
+        if self.problem.work > _COSTLY:  # they may also lie along a direction that the loss ignores
             with np.errstate(invalid="ignore"):
                 near |= abs(self.loss_b[:, None] / self.loss_b[order] - 1) < _SAME_LOSS / 2
         distinct, twin_b = np.unique(order[near.argmax(axis=1)], return_inverse=True)
