@@ -61,6 +61,7 @@ def command(chosen: Namespace) -> Iterator[Row]:
             whole = timed(printed, *fit, "--seed", seed)[0]
             if read_potential(Path(out, "potential.json")).provenance["loss"] > COPPER_LOSS:
                 raise SystemExit(f"the command missed the target with seed {seed}")
+            on_two = timed(printed, *fit, "--seed", seed, "--threads", 2)[0]
             search = timed(to_target, objective, COPPER_LOSS, seed)[0]
             script = sys.executable, HERE / "scipy_copper.py", path, COPPER_LOSS, seed
             theirs, text = timed(printed, *script)
@@ -69,12 +70,13 @@ def command(chosen: Namespace) -> Iterator[Row]:
             require_same("the losses", objective(named), loss, 1e-6)
             imports = timed(printed, sys.executable, "-c", "import ase, numba")[0]
             start = seconds_to_start([*fit, "--ensemble", "0", "--no-report"])
-            turns.append((whole, bare, search, theirs, their_search, imports, start))
-    whole, bare, search, theirs, their_search, imports, start = np.transpose(turns)
+            turns.append((on_two, whole, bare, search, theirs, their_search, imports, start))
+    on_two, whole, bare, search, theirs, their_search, imports, start = np.transpose(turns)
     peer, limit = "`differential_evolution`", f"Importing ASE and Numba: {np.median(imports):.2f} s"
     yield Row("Copper: until the fit starts", "Allowed", start, [1] * len(start), 1, limit)
-    yield Row("Copper: the whole command", peer, whole, theirs, 100)
-    yield Row("Copper: with no ensemble and no report", peer, bare, theirs, 100)
+    yield Row("Copper: the whole command", peer, whole, theirs, 10)
+    yield Row("Copper: the whole command on two cores", peer, on_two, theirs, 10)
+    yield Row("Copper: with no ensemble and no report", peer, bare, theirs)
     yield Row("Copper: the search alone", peer, search, their_search)
 
 

@@ -23,12 +23,14 @@ from systems import SAMPLES
 
 from ase_pso import (
     ActiveLearning,
+    FreeEnergyBasinHopping,
     InputError,
     Model,
     Pair,
     Parameter,
     first_frames,
     models,
+    random_cluster,
     read_potential,
 )
 from ase_pso.active_learning.labels import key_of
@@ -194,7 +196,11 @@ def test_a_planted_hole_is_found_and_closed():
         close.append(learning.potential.calculator(warn=False).get_potential_energy(pair))
     assert close[0] < -10 and any(row["collapses"] for row in learning.history)
     assert close[-1] == pytest.approx(reference.get_potential_energy(pair), rel=0.1)
-    assert not learning.history[-1]["collapses"]
+    # A member of the ensemble that has not drawn the close frame may still have the pit.
+    cluster = random_cluster("Cu13", learning.potential.calculator(warn=False), rng=1)
+    search = FreeEnergyBasinHopping(cluster, 300, rng=1, logfile=None)
+    search.run(100)
+    assert not search.counts["collapsed"]
 
 
 @pytest.mark.slow
