@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from ase_pso.arrays import Floats
-from ase_pso.errors import InputError
 from ase_pso.kernels.moments.basis import scratch_for
 from ase_pso.kernels.moments.forces import Expansions
 from ase_pso.kernels.runtime.simd import LANES, aligned_zeros
@@ -42,8 +41,8 @@ def multipole_expansion(
     degree: int, weights: Sequence[Function], values: Mapping[str, float]
 ) -> Expansion:
     """Return a multipole as an expansion with one radial function for each element."""
-    if (cutoff := weights[0].cutoff) is None:
-        raise InputError(f"the {weights[0].title} needs a cutoff")
+    cutoff = weights[0].cutoff
+    assert cutoff is not None
     factors, count = [radial_factor(degree, weight) for weight in weights], len(weights)
 
     def radial(t: int, r: Floats) -> Floats:

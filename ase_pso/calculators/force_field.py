@@ -9,7 +9,7 @@ from ase_pso.calculators.angular_plan import Compiled, plan_for
 from ase_pso.calculators.charge_equilibration import ChargeField
 from ase_pso.calculators.expansions import multipole_expansion, packed
 from ase_pso.calculators.molecular import CompiledValence, MolecularField, lattice_of
-from ase_pso.errors import located
+from ase_pso.errors import InputError, located
 from ase_pso.potential.formulas.forms import compile_formula
 from ase_pso.potential.formulas.formula import Formula
 from ase_pso.potential.terms import ChargeEquilibration, NonBonded, Term
@@ -130,11 +130,12 @@ class ForceField(Sums):
         self._angular.append(density.for_kernels())
 
     def multipole(self, degree: int, weights: Sequence[Function]) -> None:
-        expansion = multipole_expansion(degree, weights, self._values)
+        if weights[0].cutoff is None:
+            raise InputError(f"the {weights[0].title} needs a cutoff")
         if self._order > 1:  # only the general and slower kernels of expansions have a Hessian
-            self._expansions.append(expansion)
-            return
-        self._multipoles.append((degree, weights))
+            self._expansions.append(multipole_expansion(degree, weights, self._values))
+        else:
+            self._multipoles.append((degree, weights))
 
     def _bind_multipoles(self) -> None:
         """Bind these last, so that other constants lie where a field of second order has them."""

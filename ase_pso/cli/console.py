@@ -30,7 +30,9 @@ def notify(message: str, on_any_rank: bool = False) -> None:
         return
     line = " ".join(message.splitlines())
     if "tqdm" in sys.modules:
-        sys.modules["tqdm"].tqdm.write(line, file=sys.stderr)
+        from tqdm import tqdm  # which waits, if another thread is still importing it
+
+        tqdm.write(line, file=sys.stderr)
     else:
         print(line, file=sys.stderr)
 

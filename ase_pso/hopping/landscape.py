@@ -179,6 +179,9 @@ class CompiledLandscape(Landscape):
         )
         order = 1 if terms.has_valence else 2
         second = Evaluator(ForceField(terms, calculator.values, order), atoms, skin=np.inf).system
+        if second.angular is not None:  # it must list the pairs that the quench has picked
+            angular = second.angular._replace(groups_tg2=system.groups[None])
+            second = second._replace(angular=angular)
         forms = ("pair_formulas", "density_formulas", "embeddings", "angular")
         self._second_order = system._replace(**{name: getattr(second, name) for name in forms})
         self._quench: Any = None

@@ -70,7 +70,7 @@ class Ordering:
         site_nt[:, 1:] = site_fn.T @ of_sites.reshape(3, -1)
         pair_stt[:, *np.triu_indices(kinds, 1)] = of_pairs.reshape(3, -1)
         pair_nntt = np.tensordot(pair_snn, pair_stt + pair_stt.swapaxes(1, 2), (0, 0))
-        # It starts with kT at the cost of a typical exchange, or much cooler to stay near this order.
+        # kT starts at the cost of a typical exchange, or far below it to stay near this ordering.
         hottest, trials = (
             np.sqrt(sums[-2, -2] / sums[-1, -1]) * 0.05 ** rng.random(),
             _SWEEPS * count,

@@ -55,7 +55,7 @@ def delegated(function: Callable[..., Result], *arguments: Any) -> Result:
     """Return ``function(*arguments)``, from the second process if there is one."""
     if _pipes:
         requests, answers = pipes = _pipes.pop()  # after any failure, they are not used again
-        with suppress(OSError, EOFError, pickle.PickleError):
+        with suppress(Exception):  # pickling may raise anything
             requests.write(pickle.dumps((function, arguments)))
             requests.flush()
             result: Result = pickle.load(answers)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from ase import Atoms, units
+from ase.build import bulk
 from ase.calculators.calculator import Calculator
 from ase.calculators.emt import EMT
 from ase.calculators.tip4p import TIP4P
@@ -202,3 +203,19 @@ def test_the_hessian_of_a_search_lets_the_charges_move():
         moved.positions += h * path.reshape(4, 3)
         pushed.append(calculator.get_forces(moved).ravel())
     assert hessian @ path == pytest.approx((pushed[0] - pushed[1]) / 2e-5, rel=1e-4, abs=1e-3)
+
+
+def test_the_angular_hessian_of_a_cluster_whose_far_pairs_are_left_out():
+    atoms = bulk("Si", cubic=True).repeat(2)
+    atoms.pbc, atoms.cell = False, None
+    atoms.rattle(0.1, seed=1)
+    atoms.calc = models.published("stillinger-weber-silicon").calculator(warn=False)
+    landscape, start = prepare(atoms, None, 1e-6)
+    assert landscape._pairs.skin < np.inf
+    direction_n3 = np.random.default_rng(0).normal(size=(len(atoms), 3))
+    product = landscape.hessian(start.positions, 2.35) @ direction_n3.ravel()
+    forces = []
+    for step in (-1e-5, 1e-5):
+        atoms.positions = start.positions + step * direction_n3
+        forces.append(atoms.get_forces().ravel())
+    assert product == pytest.approx((forces[0] - forces[1]) / 2e-5, abs=1e-4)

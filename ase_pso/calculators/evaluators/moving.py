@@ -22,7 +22,7 @@ from ase_pso.calculators.evaluators.plain import (
 from ase_pso.calculators.force_field import ForceField
 from ase_pso.kernels.forces.cell_list import renew_lists
 from ase_pso.kernels.forces.evaluation import evaluate
-from ase_pso.kernels.forces.sites import put_sites
+from ase_pso.kernels.forces.sites import place_sites
 from ase_pso.kernels.forces.system import System
 from ase_pso.kernels.runtime.jit import direct
 from ase_pso.potential.terms.collection import Terms
@@ -128,7 +128,7 @@ class CellListEvaluator(Evaluator):
     def relist(self) -> bool:
         """List the pairs at the positions in ``system``; return False if the lists overflow."""
         if len(self.system.site_rows):
-            put_sites(self.system)
+            place_sites(self.system)
         if not self._renew():
             return False
         self._listed.x_n3[:] = self.system.x_n3

@@ -16,7 +16,7 @@ from ase_pso.kernels.forces.angular import Angular, FullNeighborList
 from ase_pso.kernels.forces.cell_list import approach
 from ase_pso.kernels.forces.evaluation import evaluate
 from ase_pso.kernels.forces.multipoles import Multipoles
-from ase_pso.kernels.forces.sites import put_sites
+from ase_pso.kernels.forces.sites import place_sites
 from ase_pso.kernels.forces.system import System
 from ase_pso.kernels.runtime.calling import BLOCK, VALUE
 from ase_pso.kernels.runtime.simd import LANES, aligned_zeros
@@ -207,7 +207,7 @@ class Evaluator:
         self.system.images[:] = listed.images
         np.subtract(atoms.positions, listed.drift_n3, out=self.system.x_n3[: len(atoms)])
         if len(listed.x_n3) > len(atoms):
-            put_sites(self.system)
+            place_sites(self.system)
         moved = approach(self.system.x_n3, listed.x_n3)
         if self.terms.templates and self._radius == np.inf:  # all pairs are listed
             return not np.isnan(moved) and self._has_whole_molecules()

@@ -10,7 +10,7 @@ import numpy as np
 from ase_pso.arrays import Floats, Ints
 from ase_pso.calculators.ewald.reciprocal import Reciprocal, reciprocal_for
 from ase_pso.errors import CoverageWarning, InputError
-from ase_pso.kernels.forces.sites import pass_on_site_forces
+from ase_pso.kernels.forces.sites import spread_site_forces
 from ase_pso.kernels.forces.system import System
 from ase_pso.potential.terms.ewald import LatticeSum
 from ase_pso.structure.neighbor_list import lengths, open_directions
@@ -110,7 +110,7 @@ class LongRange:
         )
         extra.energy_n[self._site_c], extra.gradient_n3[self._site_c] = energy_c, gradient_c3
         if len(system.site_rows):
-            pass_on_site_forces(extra, want_energies)
+            spread_site_forces(extra, want_energies)
         system.gradient_n3[:] += extra.gradient_n3
         system.energy_n[:] += extra.energy_n * want_energies
         system.virial[:] += extra.virial

@@ -10,7 +10,7 @@ import numpy as np
 
 from ase_pso.arrays import Floats
 from ase_pso.fitting.optimizers.polish import levenberg_marquardt, polished_apart
-from ase_pso.fitting.optimizers.strategy import Strategy
+from ase_pso.fitting.optimizers.strategy import AGREEMENT, Strategy
 from ase_pso.fitting.problem import Problem
 
 _KICKED_SHARE = 0.35
@@ -184,9 +184,12 @@ class MultiStart(Strategy):
         place_bv = (self.x_bv / self.space.width)[:, self.space.searched]
         order = np.argsort(self.loss_b, kind="stable")
         near = abs(place_bv[:, None] - place_bv[order]).max(axis=2, initial=0) < 0.02
-        if self.problem.work > _COSTLY:  # they may also lie along a direction that the loss ignores
+        if self.problem.work > _COSTLY and self.problem.squared:
+            # They may also lie along a direction that neither the subsample nor all data determine.
+            loss_2b = np.array([self.loss_b, self.problem.solve(self.x_bv)[1]])
             with np.errstate(invalid="ignore"):
-                near |= abs(self.loss_b[:, None] / self.loss_b[order] - 1) < _SAME_LOSS / 2
+                gap_2bb = abs(loss_2b[:, :, None] / loss_2b[:, None, order] - 1)
+            near |= (gap_2bb < [[[_SAME_LOSS / 2]], [[AGREEMENT]]]).all(axis=0)
         distinct, twin_b = np.unique(order[near.argmax(axis=1)], return_inverse=True)
         # With the same loss on more frames, a start that is far behind will not catch up.
         hopeful = (self.loss_b[distinct] <= 1.5 * self.loss_b.min() + 1e-6) | (

@@ -21,12 +21,6 @@ def _axis(x_n3: Floats, site: Ints) -> tuple[Vector, float]:
 
 
 @kernel
-def put_sites(system: System) -> None:
-    """Place the virtual sites. Unlike ``place_sites``, this can be called from Python."""
-    place_sites(system)
-
-
-@helper
 def place_sites(system: System) -> None:
     """Place the virtual sites."""
     x_n3, real = system.x_n3, len(system.x_n3) - len(system.site_rows)
@@ -36,7 +30,7 @@ def place_sites(system: System) -> None:
             x_n3[real + g, k] = x_n3[site[1], k] + system.site_distances[g] * u[k]
 
 
-@helper
+@kernel
 def spread_site_forces(system: System, want_energies: bool) -> None:
     """Transfer the gradient on each virtual site to the atoms that define its position.
 
@@ -71,9 +65,3 @@ def turn_axis(total_n3: Floats, site: Ints, u: Vector, scale: float, g: Vector) 
         add_vector(total_n3, ligand, x, y, z)
         add_vector(total_n3, site[1], -x, -y, -z)
     return x, y, z
-
-
-@kernel
-def pass_on_site_forces(system: System, want_energies: bool) -> None:
-    """Do what ``spread_site_forces`` does. Unlike that, this can be called from Python."""
-    spread_site_forces(system, want_energies)

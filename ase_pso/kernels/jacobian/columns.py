@@ -283,7 +283,7 @@ def constant_columns(formula: Call, limit: float, z_bc: Floats) -> None:
     rows = formula.rows
     for b in range(len(formula.parameters_bk)):
         parameters = formula.parameters_bk[b]
-        call_formula(formula.address, rows[SLOPE], 1, parameters, rows)
+        call_formula(formula.address, parameters, 1, parameters, rows)
         for k, c in enumerate(formula.columns):
             z_bc[b, c] = rows[FIRST_COLUMN + 2 * k, 0]
         if abs(z_bc[b, 0]) > limit:  # the neighbour lists cover no virtual site beyond this limit

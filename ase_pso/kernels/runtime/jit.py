@@ -1,7 +1,7 @@
 """The decorators that compile kernels and formulas with Numba.
 
-Two things here use private parts of Numba: loading from the cache without importing the compiler,
-and locking a kernel while it is compiled. If those parts change, we go on without either.
+Loading from the cache without importing the compiler, naming its files and locking a kernel while
+it is compiled all use private parts of Numba. If those parts change, we go on without them.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,7 +27,7 @@ from ase_pso.kernels.runtime.calling import FORM_SIGNATURE
 from ase_pso.kernels.runtime.signatures import name_of
 from ase_pso.runtime.compiling import announce
 
-if (0, 61) <= numba.version_info.short <= (0, 68):
+if (0, 62) <= numba.version_info.short <= (0, 68):
     from ase_pso.kernels.runtime.pipeline import FormulaCompiler, HelperCompiler, KernelCompiler
 else:  # those extend private parts, so a version that they were not tried with compiles its own way
     FormulaCompiler = HelperCompiler = KernelCompiler = Compiler  # type: ignore[misc]
@@ -96,6 +96,8 @@ def _make_forgiving(disk: Any, name: str, on_miss: Callable[[], bool]) -> None:
             return ordinary_load(signature, context)
         with suppress(OSError):  # unpickling a damaged file may have raised anything
             flush()
+            for path in folder.glob(f"{name}.*.nbc") if folder else ():
+                path.unlink()  # or a new entry of the index could name another signature's code
         return None
 
     def load_or_wait(signature: Any, context: Any) -> Any:

@@ -1,6 +1,6 @@
 """SIMD vectors of eight numbers, for loops that the compiler would not vectorise by itself.
 
-Each element of a SIMD vector is called a lane. A load or a store touches all eight elements, and
+Each element of a SIMD vector is called a lane. A load or a store touches all its elements, and
 indexes the array as if it were flat, whatever its shape. Nothing checks the bounds, so an array
 needs padding after its data. A vector of four lanes holds x, y, z and a fourth number.
 """
