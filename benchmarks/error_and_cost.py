@@ -26,6 +26,7 @@ OURS = {
     "Si": ("stillinger-weber", "tersoff", "many-body"),
 }
 PUBLISHED = {"Si": {"Stillinger–Weber, 1985": "sw", "Tersoff, 1988": "tersoff"}}
+ON_THE_LEFT = ("spline-eam", "Quadratic SNAP")  # of their points, where there is room
 
 
 class Point(NamedTuple):
@@ -87,17 +88,21 @@ def drawn(by_element: dict[str, list[Point]]) -> Figure:
         groups = ((True, "o", "Fitted by ase-pso"), (False, "s", "Published, in LAMMPS"))
         for (is_ours, marker, label), colour in zip(groups, COLOURS, strict=False):
             shown = [point for point in own if point.is_ours == is_ours]
-            axis.semilogx(*zip(*(p[2:] for p in shown), strict=True), marker, c=colour, label=label)
+            axis.loglog(*zip(*(p[2:] for p in shown), strict=True), marker, c=colour, label=label)
             for point in shown:
-                is_left = point.name == "Quadratic SNAP"
-                style = {"color": colour, "size": 9, "ha": "right" if is_left else "left"}
-                offset = (5, -13) if is_left else (6, 2)
-                axis.annotate(point.name, point[2:], offset, textcoords="offset points", **style)
-        axis.set(title=element, xlim=(0.2, 1000), ylim=(0, 1.15 * max(p.error for p in own)))
+                offset, side = (
+                    ((-6, -3), "right") if point.name in ON_THE_LEFT else ((6, -3), "left")
+                )
+                style = {"color": colour, "size": 9, "ha": side, "textcoords": "offset points"}
+                axis.annotate(point.name, point[2:], offset, **style)
+        errors = [point.error for point in own]
+        axis.set(title=element, xlim=(0.3, 2000), ylim=(0.75 * min(errors), 1.3 * max(errors)))
         axis.set(xlabel="Time for the forces (µs per atom)", ylabel="Test force RMSE (eV/Å)")
-        axis.xaxis.set_major_formatter("{x:g}")
+        axis.yaxis.get_major_locator().set_params(subs=(1, 1.5, 2, 3, 5, 7))
+        for ticks in (axis.xaxis, axis.yaxis):
+            ticks.set(major_formatter="{x:g}", minor_formatter="")
         axis.spines[["top", "right"]].set_visible(False)
-    figure.axes[0].legend(frameon=False, loc="upper right")
+    figure.axes[1].legend(frameon=False, loc="center right", fontsize=9)
     return figure
 
 

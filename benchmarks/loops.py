@@ -142,15 +142,17 @@ def block_of(model: Any, potential: Any, atoms: Any) -> tuple[Block, Columns]:
 
 def loops() -> Iterator[Loop]:
     copper, silicon = map(models.published, ("sutton-chen-copper", "stillinger-weber-silicon"))
-    yield form_loop("The form of Sutton and Chen's pair", copper, 1)
-    yield form_loop("The form of Stillinger and Weber's triplet", silicon, 3)
+    yield form_loop("The formula of Sutton and Chen's pair", copper, 1)
+    yield form_loop("The formula of Stillinger and Weber's triplet", silicon, 3)
 
     atoms = bulk("Cu", cubic=True).repeat(10)
     system = CellListEvaluator(copper.calculator()._field, atoms, 0.5).system
-    for name, function in (("vectors and lengths", measuring), ("forces", scattering)):
+    for name, function, stored in (
+        ("vectors and lengths", measuring, 8),
+        ("forces", scattering, 4),
+    ):
         function(system)
-        # The wide blocks of these serve small clusters, and take the roots.
-        counts, pairs = counted(assembly_of(function), 3, widest=2), system.groups[0, 1]
+        counts, pairs = counted(assembly_of(function), stored), system.groups[0, 1]
         yield Loop(f"The {name} of pairs in MD", counts, lambda f=function: f(system), pairs)
 
     block, out = block_of(models.sutton_chen("Cu"), copper, bulk("Cu", cubic=True).repeat(3))
