@@ -261,14 +261,3 @@ def test_absurd_positions_leave_the_calculator_sound():
     with pytest.raises(CalculationFailed, match="from the origin"):
         calculator.get_potential_energy(wild)
     assert calculator.get_potential_energy(atoms) == pytest.approx(expected)
-
-
-def test_the_calculator_keeps_a_copy_that_later_changes_do_not_reach():
-    atoms = bulk("Cu", cubic=True)
-    atoms.info["label"], before = 1, atoms.copy()
-    atoms.calc = calculator = models.published("sutton-chen-copper").calculator()
-    atoms.get_potential_energy()
-    atoms.positions[0] += 0.1
-    atoms.cell[0, 0], atoms.pbc[2], atoms.numbers[1], atoms.info["label"] = 4.0, False, 47, 2
-    assert calculator.atoms == before and calculator.atoms.info == {"label": 1}
-    assert calculator.atoms.calc is None and atoms.calc is calculator

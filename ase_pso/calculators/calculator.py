@@ -1,6 +1,5 @@
 """The ASE calculator of a potential."""
 
-import copy
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,7 +14,6 @@ from ase.calculators.calculator import (
     PropertyNotImplementedError,
     all_changes,
 )
-from ase.cell import Cell
 from ase.data import atomic_numbers
 
 from ase_pso.arrays import Floats
@@ -195,7 +193,7 @@ class PotentialCalculator(BaseCalculator):
             self._checks_range, system.floor_g[:] = False, 0.0
             message = f"{complaint}; the potential is guessing there. This is said only once"
             warnings.warn(message, CoverageWarning, stacklevel=5)
-        self.atoms = _copy_of(atoms)
+        self.atoms = atoms.copy()
         self.results = {"energy": energy, "free_energy": energy, "forces": forces}
         if volume > 0:
             self.results["stress"] = system.virial / volume
@@ -288,17 +286,6 @@ class PotentialCalculator(BaseCalculator):
     def _charges(self) -> Floats:
         assert self._evaluator is not None and self._evaluator.system.charges is not None
         return self._evaluator.system.charges.q_n
-
-
-def _copy_of(atoms: Atoms) -> Atoms:
-    """Do what ``atoms.copy()`` does, without the checks that take a tenth of a step of dynamics."""
-    twin = copy.copy(atoms)
-    twin.calc = None
-    for name, value in vars(twin).items():
-        if isinstance(value, np.ndarray | Cell | dict | list):
-            vars(twin)[name] = value.copy()
-    twin.arrays = {name: array.copy() for name, array in atoms.arrays.items()}
-    return twin
 
 
 def energies_under(calculators: Sequence[PotentialCalculator], atoms: Atoms) -> Floats:
