@@ -26,7 +26,7 @@ OURS = {
     "Si": ("stillinger-weber", "tersoff", "many-body"),
 }
 PUBLISHED = {"Si": {"Stillinger–Weber, 1985": "sw", "Tersoff, 1988": "tersoff"}}
-ON_THE_LEFT = ("spline-eam", "Quadratic SNAP")  # of their points, where there is room
+ON_THE_LEFT = ("spline-eam", "tersoff", "Quadratic SNAP")  # of their points, where there is room
 
 
 class Point(NamedTuple):
@@ -83,7 +83,7 @@ def points(chosen: Namespace, element: str) -> list[Point]:
 
 
 def drawn(by_element: dict[str, list[Point]]) -> Figure:
-    figure = Figure(figsize=(9, 3.5), layout="constrained")
+    figure = Figure(figsize=(9, 3.7), layout="constrained")
     for axis, (element, own) in zip(figure.subplots(1, 2), by_element.items(), strict=True):
         groups = ((True, "o", "Fitted by ase-pso"), (False, "s", "Published, in LAMMPS"))
         for (is_ours, marker, label), colour in zip(groups, COLOURS, strict=False):
@@ -102,7 +102,8 @@ def drawn(by_element: dict[str, list[Point]]) -> Figure:
         for ticks in (axis.xaxis, axis.yaxis):
             ticks.set(major_formatter="{x:g}", minor_formatter="")
         axis.spines[["top", "right"]].set_visible(False)
-    figure.axes[1].legend(frameon=False, loc="center right", fontsize=9)
+    entries = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*entries, frameon=False, loc="outside lower center", ncols=2)
     return figure
 
 
