@@ -15,6 +15,7 @@ _PURPOSES = {
     "forces.cell_list.": "the kernels for neighbour lists",
     "forces.": "the force kernels for this kind of potential",
     "moments.": "the force kernels for this kind of potential",
+    "minimiser.": "the kernels that move atoms",
     "dynamics.": "the kernel for dynamics",
     "": "the kernels for searching structures",
 }
