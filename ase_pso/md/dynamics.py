@@ -181,12 +181,12 @@ class Dynamics:
         motion.kick[:] = np.sqrt((1 - kept**2) * units.kB * self.temperature_K / self.mass_k)
         has_lattice_sum = self.box.evaluator.field.lattice is not None
         at_once = 1 if has_lattice_sum else 1 + _NOISE // len(self.mass_k)
+        forces = address_of(evaluate, self.box.system, True, True)
         while steps > 0:
             poll()
             shape = min(steps, at_once), len(self.mass_k)
             noise = self._rng.standard_normal(shape) if damping else np.zeros(shape)
             box, before = self.box, numbers[kernels.TAKEN]
-            forces = address_of(evaluate, box.system, True, True)
             status = kernels.advance(forces, box.system, box.grid, self.bodies.frame, motion, noise)
             steps -= int(numbers[kernels.TAKEN] - before)
             if status == kernels.UNSTABLE:
