@@ -15,7 +15,7 @@ from ase.build import bulk
 from common import data_file, main, spread, timed
 from peers.fits import HERE, printed
 from peers.forces import Dynamics, heated
-from peers.lammps_runs import Lammps
+from peers.lammps_runs import Lammps, potential_file
 
 from ase_pso import Objective, ParticleSwarm, Potential, evaluate, models, read_references
 from ase_pso import read_potential as read
@@ -117,13 +117,10 @@ def stability(chosen: Namespace) -> None:
 
 def snap(chosen: Namespace) -> None:
     """Time the forces on one core, beside the linear SNAP of Zuo et al. that LAMMPS ships."""
-    import lammps
-
-    folder = Path(lammps.__file__).parent / "share/lammps/potentials"
     for name, level in (("Cu", 3), ("Si", 3), *(("Mo", level) for level in (1, 2, 3, 4))):
         train, test = (data_file(chosen, path) for path in SETS[name])
         potential = (fitted(train, 1) if level == 3 else fitted(train, 1, level))[0]
-        step, stem = CRYSTALS[name][3], folder / f"{name}_Zuo_JPCA2020"
+        step, stem = CRYSTALS[name][3], potential_file(f"{name}_Zuo_JPCA2020")
         atoms = heated(crystal(name, 1000), potential, 1200, step)
         style = f"pair_style snap\npair_coeff * * {stem}.snapcoeff {stem}.snapparam {name}"
         engine = Lammps(atoms, None, 0.5, style)

@@ -8,9 +8,9 @@ from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
-from importlib.resources import files
 
 from common import main, timed
+from peers.lammps_runs import potential_file
 
 from ase_pso import (
     Cutoff,
@@ -29,7 +29,7 @@ Maker = Callable[[], Model | Potential]
 
 def of_lammps(name: str) -> Model:
     """Return a potential of the LAMMPS distribution, with the elements that follow an @."""
-    return Model.from_potential(read_potential(f"{files('lammps')}/share/lammps/potentials/{name}"))
+    return Model.from_potential(read_potential(potential_file(name)))
 
 
 def published(name: str) -> Model:

@@ -21,6 +21,7 @@ from ase_pso.io.files import write_files
 from ase_pso.kernels.runtime.cache import (
     cache_folder,
     cache_lock,
+    code_folder,
     shared_folder,
     warn_of_unsaved_code,
 )
@@ -138,7 +139,7 @@ def _compiled(name: str, request: _Request) -> Any:
     folder = cache_folder()
     with ExitStack() as held:
         stored = _stored(name)
-        if not (stored and folder and any(folder.glob(f"code/{name}.*.nbc"))):
+        if not (stored and (code := code_folder()) and any(code.glob(f"{name}.*.nbc"))):
             held.enter_context(cache_lock(name))
             stored = _stored(name)
         path, text = stored or ("", request.source())
